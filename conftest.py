@@ -1,0 +1,33 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxgp
+
+jax.config.update("jax_enable_x64", True)
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def names_for_docstring_examples(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, jaxgp=jaxgp)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    # Each compiled program holds memory mappings, and a process may have only so many.
+    yield
+    jax.clear_caches()

@@ -1,0 +1,1 @@
+"""What every solver shares: the loop, the result, batching and small linear algebra."""

@@ -1,0 +1,68 @@
+"""The batching rule that gives a plain `jax.vmap` the path that suits the platform.
+
+A plain `vmap` of a loop runs every problem until the slowest ends, and leaves a CPU's cache. So
+a CPU takes the batch a few problems at a time, and an accelerator takes all of it at once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxgp.core.module import PyTree
+
+Function = Callable[..., Any]
+
+
+def chunked(function: Function, width: int) -> Function:
+    """Return `function` with a `vmap` rule that on a CPU maps `width` problems at a time.
+
+    Every traced value must be an argument, not a closure. The result has no reverse-mode
+    derivative, so it belongs inside a `custom_jvp` or a `custom_linear_solve`.
+    """
+    function = jax.jit(function)
+    return _with_rule(function, function, width)
+
+
+def _with_rule(on_cpu: Function, full_width: Function, width: int) -> Function:
+    @custom_vmap
+    def call(*args: PyTree) -> PyTree:
+        if on_cpu is full_width:
+            return on_cpu(*args)
+        return lax.platform_dependent(*args, cpu=on_cpu, default=full_width)
+
+    @call.def_vmap
+    def rule(size: int, batched: list[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
+        in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        looped = lambda *args: map_in_chunks(on_cpu, args, tuple(batched), width)
+        outputs = _with_rule(looped, jax.vmap(full_width, in_axes), 1)(*args)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return call
+
+
+def map_in_chunks(function: Function, args: PyTree, batched: PyTree, width: int) -> PyTree:
+    """Map `function(*args)` over the leading axis of the leaves flagged in `batched`."""
+    leaves, structure = jax.tree.flatten(args)
+    flags = jax.tree.leaves(batched)
+    mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+    size = len(mapped[0])
+
+    def one(entries: list[jax.Array]) -> PyTree:
+        own = iter(entries)
+        merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+        return function(*structure.unflatten(merged))
+
+    if width == 1:
+        return lax.map(one, mapped)
+    if size <= width:
+        return jax.vmap(one)(mapped)
+    # Padding with the last problem compiles the function once, where a remainder would twice.
+    count = -(-size // width)
+    pad = lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[-1:], count * width - size, axis=0)])
+    chunks = [pad(leaf).reshape(count, width, *leaf.shape[1:]) for leaf in mapped]
+    outputs = lax.map(jax.vmap(one), chunks)
+    return jax.tree.map(lambda out: out.reshape(count * width, *out.shape[2:])[:size], outputs)

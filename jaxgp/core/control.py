@@ -1,0 +1,78 @@
+"""`jax.lax` control flow that also works under `jax.shard_map`.
+
+There, each value is typed by the mesh axes along which it varies, and a loop whose state starts
+from constants is refused. These wrappers give every carried value the same axes.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgp.core.module import PyTree
+
+T = TypeVar("T")
+
+
+def _axes_of(leaf: Any) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def _varying_axes(compute: Callable[[], PyTree]) -> frozenset[Any]:
+    axes: set[Any] = set()
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        jax.eval_shape(lambda: axes.update(*map(_axes_of, jax.tree.leaves(compute()))))
+    return frozenset(axes)
+
+
+def _vary(tree: T, axes: frozenset[Any]) -> T:
+    def cast(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - _axes_of(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def vary_like(tree: T, others: PyTree = None) -> T:
+    """Make each leaf vary along every mesh axis that any leaf of `tree` or `others` does."""
+    return _vary(tree, _varying_axes(lambda: (tree, others)))
+
+
+def while_loop(running: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`."""
+    axes = _varying_axes(lambda: (start, running(start), body(start)))
+    return lax.while_loop(running, lambda state: _vary(body(state), axes), _vary(start, axes))
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], start: T, xs: PyTree = None, length: int | None = None
+) -> tuple[T, Any]:
+    """`lax.scan`."""
+    first = lambda: jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), xs)
+    axes = _varying_axes(lambda: (start, body(start, first())))
+    return lax.scan(lambda state, x: _vary(body(state, x), axes), _vary(start, axes), xs, length)
+
+
+def repeat(count: int, body: Callable[[jax.Array, T], T], start: T) -> T:
+    """`lax.fori_loop(0, count, body, start)`, with an int32 index."""
+    if count == 0:
+        return start
+    step = lambda carry, _: ((carry[0] + 1, body(*carry)), None)
+    return scan(step, (jnp.int32(0), start), length=count)[0][1]
+
+
+def cond(flag: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`. Under `vmap` it runs both branches: for a costly one, see `only_if`."""
+    axes = _varying_axes(lambda: (flag, if_true(), if_false()))
+    return lax.cond(flag, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
+
+
+def only_if(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
+    """Return `change(value)` if `flag`, else `value`.
+
+    It is a loop that runs once or never, so a batch in which no flag is set pays nothing. XLA may
+    hoist work out of a loop, so `change` must compute from its argument, not only from closures.
+    """
+    return while_loop(lambda s: s[0], lambda s: (~s[0], change(s[1])), (flag, value))[1]

@@ -1,0 +1,88 @@
+"""Checks and conversions for what users pass. Each error names the argument and the remedy."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgp.core.module import PyTree
+
+# Model files and other solvers write infinity as 1e20 or more.
+INFINITE_BOUND = 1e20
+
+
+def as_array(name: str, value: Any) -> Any:
+    """Return real numbers as a JAX or NumPy array. Python numbers do not fix the dtype."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    elif hasattr(value, "todense"):
+        value = value.todense()
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise TypeError(f"{name} has masked entries. Fill them first, with {name}.filled(...).")
+    if not isinstance(value, jax.Array):
+        has_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        try:
+            value = jnp.asarray(value) if has_jax else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} is not a rectangular array of numbers. Give each row the same length."
+            ) from error
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} is complex. Pass real numbers: make the real and imaginary parts variables."
+        )
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}.")
+    return value
+
+
+def working_dtype(*inputs: PyTree) -> np.dtype:
+    """The widest float dtype among the arrays, at least float32; with none, JAX's default."""
+    floats = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(inputs)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    is_single = floats and all(dtype.itemsize <= 4 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64)
+
+
+def widen_to_infinity(bound: jax.Array) -> jax.Array:
+    """Replace entries of 1e20 or more in size by infinity of the same sign."""
+    huge = jnp.abs(bound) >= INFINITE_BOUND
+    return jnp.where(huge, jnp.where(bound > 0, jnp.inf, -jnp.inf).astype(bound.dtype), bound)
+
+
+def require_range(
+    owner: str,
+    name: str,
+    value: Any,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    below: float = math.inf,
+    at_most: float = math.inf,
+) -> None:
+    """Refuse a setting outside its range. A traced value cannot be read, and passes."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    number = np.asarray(as_array(f"{owner}'s {name}", value))
+    if not np.all((number > above) & (number >= at_least) & (number < below) & (number <= at_most)):
+        limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+        wanted = " and ".join(f"{k} {v:g}" for k, v in limits.items() if math.isfinite(v))
+        raise ValueError(f"{owner}'s {name} must be a finite number {wanted}, but is {value}.")
+
+
+def require_count(owner: str, name: str, value: Any, *, at_least: int = 0) -> None:
+    """Refuse a count that is not a Python or NumPy integer, or is too small."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(
+            f"{owner}'s {name} must be a Python int, but is {value!r}. "
+            "Under jit, close over it or mark it static."
+        )
+    require_range(owner, name, value, at_least=at_least)

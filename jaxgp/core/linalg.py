@@ -1,0 +1,79 @@
+"""Dense factorizations that are safe under `vmap`.
+
+jaxlib 0.10 can deadlock when two batched LAPACK calls run at once on a CPU. Here a batch reaches
+LAPACK one matrix at a time. Like all `chunked` functions, these have no reverse-mode derivative:
+call them inside a `custom_jvp` or a `custom_linear_solve`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgp.core.batching import chunked
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Trace `function` with exact matrix products, where a GPU would use TF32."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def one_at_a_time(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Make a function of arrays that calls LAPACK safe under `vmap`."""
+    return functools.wraps(function)(chunked(function, 1))
+
+
+def epsilon(array: jax.Array) -> float:
+    """The relative rounding error of an array's dtype."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def largest(array: jax.Array, axis: int | None = None) -> jax.Array:
+    """The largest absolute value, which is zero for an empty array."""
+    return jnp.max(jnp.abs(array), axis=axis, initial=0)
+
+
+@one_at_a_time
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower factor `L` of `LL' = matrix`; NaN unless the matrix is positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@one_at_a_time
+def cholesky_solve(factor: jax.Array, right: jax.Array) -> jax.Array:
+    """Solve `LL'x = right`, given the lower factor `L`."""
+    return jax.scipy.linalg.cho_solve((factor, True), right)
+
+
+@one_at_a_time
+def lu(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The LU factors with row pivoting, for `lu_solve`."""
+    factors, _, permutation = lax.linalg.lu(matrix)
+    return factors, permutation
+
+
+@one_at_a_time
+def lu_solve(factored: tuple[jax.Array, jax.Array], right: jax.Array) -> jax.Array:
+    """Solve `matrix @ x = right`, given `lu(matrix)`."""
+    factors, permutation = factored
+    solve = jax.scipy.linalg.solve_triangular
+    return solve(factors, solve(factors, right[permutation], lower=True, unit_diagonal=True))
+
+
+@one_at_a_time
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors

@@ -1,0 +1,55 @@
+"""The immutable pytree that sets, solvers, problems and solutions are built on."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the structure: hashable, and never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Module:
+    """A subclass is a frozen dataclass and a pytree.
+
+    Its fields are children, except those declared `static()` and those that hold a string or a
+    plain function. `__post_init__` runs when a user builds one, and not when JAX rebuilds one.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, cls._unflatten)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        names, fixed = structure
+        module = object.__new__(cls)
+        vars(module).update(zip(names, children, strict=True), **dict(fixed))
+        return module
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return self._unflatten(((), vars(self) | changes), ())
+
+
+def _flatten(module: Any) -> tuple[list[Any], Any]:
+    children, fixed = {}, {}
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        is_code = callable(value) and jax.tree_util.all_leaves([value])
+        is_static = field.metadata.get("static") or isinstance(value, str) or is_code
+        (fixed if is_static else children)[field.name] = value
+    keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
+    return keyed, (tuple(children), tuple(fixed.items()))
+
+
+def select(flag: jax.Array, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)

@@ -1,0 +1,166 @@
+"""What a solve returns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgp.core.module import Module, PyTree, static
+from jaxgp.core.status import Status, explain
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers, with `∇f + G'·ineq + A'·eq + bounds = 0`.
+
+    Attributes:
+        ineq: One for each inequality, never negative.
+        eq: One for each equality.
+        bounds: Shaped like `x`: negative at a lower bound and positive at an upper one.
+
+    Examples:
+        >>> jaxgp.solve_qp([[1.0]], [-3.0], ub=1.0).multipliers.bounds.round(6)
+        Array([2.], dtype=float64)
+    """
+
+    ineq: jax.Array
+    eq: jax.Array
+    bounds: PyTree
+
+
+class Certificate(NamedTuple):
+    """The proof behind `INFEASIBLE` or `UNBOUNDED` for a QP or an LP. Unused parts are zero.
+
+    Attributes:
+        ineq: With `eq` and `bounds`, weights that add the constraints up to a contradiction:
+            `ineq >= 0`, `G'·ineq + A'·eq + bounds = 0` and
+            `h'·ineq + b'·eq + ub'·max(bounds, 0) + lb'·min(bounds, 0) < 0` (Farkas's lemma).
+        eq: The weights of the equalities.
+        bounds: The weights of the bounds.
+        direction: A ray `d` that stays feasible, with `Pd = 0` and `q'd < 0`.
+
+    Examples:
+        >>> jaxgp.solve_lp([-1.0], lb=0.0).certificate.direction.round(6)
+        Array([1.], dtype=float64)
+    """
+
+    ineq: jax.Array
+    eq: jax.Array
+    bounds: jax.Array
+    direction: jax.Array
+
+
+class History(Module):
+    """One row for each iterate: `.x`, `.value`, `.residual`, `.step_size` and the method's own.
+
+    Row 0 is the start, and rows after `steps` repeat the last one. `columns` holds them by name.
+
+    Examples:
+        >>> solution = jaxgp.solve_qp([[1.0]], [-3.0], ub=1.0, history=True, max_steps=3)
+        >>> solution.history.x.shape
+        (4, 1)
+    """
+
+    columns: dict[str, PyTree]
+
+    def __getattr__(self, name: str) -> Any:
+        columns = vars(self).get("columns", {})
+        if name not in columns:
+            raise AttributeError(f"This history has no {name!r}. It has: {', '.join(columns)}.")
+        return columns[name]
+
+
+class Solution(Module):
+    """The result of a solve. It is a pytree, so `vmap` gives each field a batch axis.
+
+    Attributes:
+        x: The point, shaped like `x0`.
+        value: The objective at `x`.
+        status: An integer array to compare with `Status`.
+        steps: The iterations taken.
+        residual: The optimality residual that `tol` bounds.
+        multipliers: The Lagrange multipliers.
+        aux: The second output of `fun` at `x`, with `has_aux=True`.
+        history: The iterates, with `history=True`.
+        certificate: For a QP or an LP, the proof of `INFEASIBLE` or `UNBOUNDED`.
+        memory: What the solver has learned besides the point, for `warm_start`.
+        solver: The name of the method.
+        nonlinear: Whether the constraints were `Nonlinear`, which makes `INFEASIBLE` local.
+
+    Examples:
+        >>> solution = jaxgp.solve_qp([[1.0]], [-3.0], ub=1.0)
+        >>> print(solution.x, solution.success)
+        [1.] True
+    """
+
+    x: PyTree
+    value: jax.Array
+    status: jax.Array
+    steps: jax.Array
+    residual: jax.Array
+    multipliers: Multipliers
+    aux: PyTree = None
+    history: History | None = None
+    certificate: Certificate | None = None
+    memory: PyTree = None
+    solver: str = static(default="")
+    nonlinear: bool = static(default=False)
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether `status` is `Status.SUCCESS`."""
+        return self.status == Status.SUCCESS
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try. A batch gets a line for each status in it."""
+        counts = _count_statuses(self.status)
+        if counts is None:
+            return "The status is not known here. Read message outside jit, vmap and grad."
+        single = self.residual.dtype != np.float64
+        return "\n".join(
+            _label(status, count, self.status)
+            + ": "
+            + explain(status, single_precision=single, nonlinear=self.nonlinear)
+            for status, count in counts.items()
+        )
+
+    def __repr__(self) -> str:
+        counts = _count_statuses(self.status)
+        shown = {name: _brief(getattr(self, name)) for name in ("x", "value", "residual", "steps")}
+        labels = [_label(status, count, self.status) for status, count in (counts or {}).items()]
+        shown = {"status": ", ".join(labels) or str(self.status), **shown, "solver": self.solver}
+        return "Solution(\n" + "".join(f"  {k}={v},\n" for k, v in shown.items()) + ")"
+
+
+def _is_known(array: Any) -> bool:
+    if isinstance(array, jax.core.Tracer):
+        return False
+    if isinstance(array, jax.Array):
+        return array.is_fully_addressable or array.is_fully_replicated
+    return isinstance(array, np.ndarray | np.generic)
+
+
+def _count_statuses(status: Any) -> dict[Status, int] | None:
+    if not _is_known(status):
+        return None
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return {Status(int(code)): int(count) for code, count in zip(codes, counts, strict=True)}
+
+
+def _label(status: Status, count: int, statuses: jax.Array) -> str:
+    return f"{status.name} ({count} of {statuses.size})" if statuses.ndim else status.name
+
+
+class _Text(str):
+    __repr__ = str.__str__
+
+
+def _brief(tree: PyTree) -> str:
+    def describe(leaf: Any) -> _Text:
+        if not _is_known(leaf):
+            return _Text(leaf)
+        if leaf.size > 12 or leaf.ndim > 1:
+            return _Text(f"{leaf.dtype}{list(leaf.shape)}")
+        return _Text(np.array2string(np.asarray(leaf), precision=6, max_line_width=200))
+
+    return repr(jax.tree.map(describe, tree))

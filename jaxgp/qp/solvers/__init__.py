@@ -1,0 +1,1 @@
+"""Methods for quadratic and linear programs, one to a file."""

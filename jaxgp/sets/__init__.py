@@ -1,0 +1,1 @@
+"""Constraint sets, one family to a file."""

@@ -1,0 +1,1 @@
+"""Minimization of a smooth function over a set."""

@@ -1,0 +1,1 @@
+"""Methods for `minimize`, one to a file."""
