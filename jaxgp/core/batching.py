@@ -54,7 +54,7 @@ def map_in_chunks(function: Function, args: PyTree, batched: PyTree, width: int)
     def one(entries: list[jax.Array]) -> PyTree:
         own = iter(entries)
         merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-        return function(*structure.unflatten(merged))
+        return function(*jax.tree.unflatten(structure, merged))
 
     if width == 1:
         return lax.map(one, mapped)

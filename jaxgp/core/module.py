@@ -40,7 +40,8 @@ class Module:
 
 
 def _flatten(module: Any) -> tuple[list[Any], Any]:
-    children, fixed = {}, {}
+    children: dict[str, Any] = {}
+    fixed: dict[str, Any] = {}
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
         is_code = callable(value) and jax.tree_util.all_leaves([value])
