@@ -1,0 +1,135 @@
+"""What a set provides."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxgp.core.inputs import as_array, require_range
+from jaxgp.core.linalg import epsilon, full_precision, largest
+from jaxgp.core.module import Module, PyTree
+from jaxgp.core.solution import Multipliers
+from jaxgp.sets.points import as_point, ravel
+
+# A projection rounds each entry by about this many epsilons of the largest one.
+ROUNDING_ERRORS = 16
+
+
+class LinearForm(NamedTuple):
+    """`Gx <= h`, `Ax = b` and `lb <= x <= ub` on the ravelled point. Blocks can have no rows."""
+
+    G: jax.Array
+    h: jax.Array
+    A: jax.Array
+    b: jax.Array
+    lb: jax.Array
+    ub: jax.Array
+
+    @classmethod
+    def free(cls, flat: jax.Array) -> "LinearForm":
+        """No constraint on a vector like `flat`. Fill in blocks with `_replace`."""
+        rows, sides = jnp.zeros((0, flat.size), flat.dtype), jnp.zeros(0, flat.dtype)
+        infinity = jnp.full(flat.size, jnp.inf, flat.dtype)
+        return cls(rows, sides, rows, sides, -infinity, infinity)
+
+
+class Set(Module):
+    """A closed set, known by its Euclidean projection `Π(y) = argmin |x - y|` over `x` in the set.
+
+    To add a set, subclass this and write `project`. A subclass is a frozen dataclass and a pytree,
+    so the numbers in its annotated fields can be traced, batched and differentiated.
+
+    Examples:
+        >>> class AtMost(jaxgp.Set):
+        ...     limit: float
+        ...     def project(self, y):
+        ...         return jnp.minimum(y, self.limit)
+        >>> print(AtMost(1.0).contains(jnp.array([0.5, 2.0])))
+        False
+    """
+
+    def project(self, y: PyTree) -> PyTree:
+        """The nearest point of the set, shaped like `y`. It is NaN when the set is empty."""
+        raise NotImplementedError(f"{type(self).__name__} must define project(self, y).")
+
+    def contains(self, x: PyTree, tol: ArrayLike | None = None) -> jax.Array:
+        """Whether projecting moves no entry of `x` by more than `tol·max(1, |entry|)`.
+
+        The default `tol` is the square root of the dtype's epsilon.
+        """
+        x = as_point("x", x)
+        flat, nearest = ravel(x)[0], ravel(self.project(x))[0]
+        allowed = tolerance(tol, flat) * jnp.maximum(1, jnp.abs(flat))
+        if tol is None:
+            allowed += ROUNDING_ERRORS * epsilon(flat) * largest(flat)
+        return jnp.all(jnp.abs(flat - nearest) <= allowed)
+
+    def linear_form(self, x: PyTree) -> LinearForm | None:
+        """The set as dense rows and bounds on points like `x`, or None if it has no such form."""
+        return None
+
+    def row_counts(self, x: PyTree) -> tuple[int, int] | None:
+        """The numbers of inequalities and equalities in `linear_form`, without building it."""
+        form = jax.eval_shape(lambda: self.linear_form(x))
+        return None if form is None else (form.h.size, form.b.size)
+
+    def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
+        """Split a vector of the normal cone at `x` as `G'·ineq + A'·eq + bounds`.
+
+        At a solution that vector is `-∇f`. A set with no rows puts all of it in `bounds`.
+        """
+        none = jnp.zeros(0, ravel(normal)[0].dtype)
+        return Multipliers(none, none, normal)
+
+
+class VectorSet(Set):
+    """A set that takes all the entries of a pytree as one vector."""
+
+    def project(self, y: PyTree) -> PyTree:
+        """The nearest point of the set, shaped like `y`. It is NaN when the set is empty."""
+        return _project_entries(self, as_point("y", y))
+
+    def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
+        """Project `y`, the ravelled `point`."""
+        raise NotImplementedError
+
+
+@jax.jit
+@full_precision
+def _project_entries(constraint: VectorSet, point: PyTree) -> PyTree:
+    flat, unravel = ravel(point)
+    return unravel(constraint.project_vector(flat, point))
+
+
+def tolerance(tol: ArrayLike | None, like: jax.Array) -> ArrayLike:
+    """The tolerance of `contains`."""
+    if tol is None:
+        return epsilon(like) ** 0.5
+    require_range("contains", "tol", tol, at_least=0)
+    return tol
+
+
+def nan_if(empty: ArrayLike, x: PyTree) -> PyTree:
+    """The projection onto a set that may be empty, where it is NaN with a zero derivative."""
+    return jax.tree.map(lambda leaf: jnp.where(empty, jnp.nan, leaf), x)
+
+
+def store_arrays(constraint: Set, *names: str) -> None:
+    """In `__post_init__`, turn lists and sparse matrices into arrays, and refuse non-numbers."""
+    for name in names:
+        value = getattr(constraint, name)
+        if value is None:
+            raise TypeError(f"{type(constraint).__name__}'s {name} is None. Pass numbers.")
+        if not isinstance(value, int | float):
+            vars(constraint)[name] = as_array(f"{type(constraint).__name__}'s {name}", value)
+
+
+def scalar(name: str, value: Any, like: jax.Array) -> jax.Array:
+    """Return one of a set's numbers as a scalar with the dtype of `like`."""
+    array = jnp.asarray(as_array(name, value), like.dtype)
+    if array.size != 1:
+        raise ValueError(
+            f"{name} must be a scalar, but has shape {array.shape}. For a batch, use jax.vmap."
+        )
+    return array.reshape(())
