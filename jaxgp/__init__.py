@@ -3,25 +3,54 @@
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
+from jaxgp.qp.api import solve_lp, solve_qp
+from jaxgp.qp.solvers.dual_active_set import DualActiveSet
+from jaxgp.sets.affine import Affine, Halfspace, Hyperplane
+from jaxgp.sets.balls import L1Ball, L2Ball, Sphere
 from jaxgp.sets.base import Set
 from jaxgp.sets.box import Box, NonNegative
+from jaxgp.sets.box_section import BoxSection
+from jaxgp.sets.chebyshev import ChebyshevBox, chebyshev_box
+from jaxgp.sets.cones import PSDCone, SecondOrderCone
+from jaxgp.sets.monotone import Monotone
+from jaxgp.sets.polyhedron import Polyhedron
 from jaxgp.sets.product import Product
 from jaxgp.sets.simplex import Simplex
+from jaxgp.sets.transport import Transport
+from jaxgp.training import keep_within
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Affine",
     "Box",
+    "BoxSection",
     "Certificate",
+    "Halfspace",
     "History",
+    "Hyperplane",
     "Implicit",
+    "L1Ball",
+    "L2Ball",
+    "Monotone",
     "Multipliers",
     "NonNegative",
+    "PSDCone",
     "Product",
+    "SecondOrderCone",
     "Set",
     "Simplex",
     "Smoothed",
     "Solution",
+    "Sphere",
     "Status",
+    "Transport",
     "Unrolled",
+    "ChebyshevBox",
+    "DualActiveSet",
+    "Polyhedron",
+    "chebyshev_box",
+    "keep_within",
+    "solve_lp",
+    "solve_qp",
 ]

@@ -17,14 +17,31 @@ from jaxgp.core.module import PyTree
 Function = Callable[..., Any]
 
 
-def chunked(function: Function, width: int) -> Function:
+def chunked(function: Function, width: int, prepare: Function | None = None) -> Function:
     """Return `function` with a `vmap` rule that on a CPU maps `width` problems at a time.
+
+    With `prepare`, the result computes `function(prepare(first), *rest)`, and a batch that shares
+    `first` prepares it once.
 
     Every traced value must be an argument, not a closure. The result has no reverse-mode
     derivative, so it belongs inside a `custom_jvp` or a `custom_linear_solve`.
     """
     function = jax.jit(function)
-    return _with_rule(function, function, width)
+    if prepare is None:
+        return _with_rule(function, function, width)
+    prepare = jax.jit(prepare)
+    whole = lambda first, *rest: function(prepare(first), *rest)
+    call = custom_vmap(whole)
+
+    @call.def_vmap
+    def rule(size: int, batched: list[PyTree], first: PyTree, *rest: PyTree) -> PyTree:
+        if any(jax.tree.leaves(batched[0])):
+            return _map(whole, whole, width, batched, (first, *rest))
+        prepared = _with_rule(prepare, prepare, width)(first)
+        shared = jax.tree.map(lambda _: False, prepared)
+        return _map(function, function, width, [shared, *batched[1:]], (prepared, *rest))
+
+    return call
 
 
 def _with_rule(on_cpu: Function, full_width: Function, width: int) -> Function:
@@ -34,14 +51,18 @@ def _with_rule(on_cpu: Function, full_width: Function, width: int) -> Function:
             return on_cpu(*args)
         return lax.platform_dependent(*args, cpu=on_cpu, default=full_width)
 
-    @call.def_vmap
-    def rule(size: int, batched: list[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
-        in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        looped = lambda *args: map_in_chunks(on_cpu, args, tuple(batched), width)
-        outputs = _with_rule(looped, jax.vmap(full_width, in_axes), 1)(*args)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
+    call.def_vmap(lambda size, batched, *args: _map(on_cpu, full_width, width, batched, args))
     return call
+
+
+def _map(
+    on_cpu: Function, full_width: Function, width: int, batched: list[PyTree], args: PyTree
+) -> tuple[PyTree, PyTree]:
+    in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    looped = lambda *args: map_in_chunks(on_cpu, args, batched, width)
+    # An outer vmap finds these chunks full already.
+    outputs = _with_rule(looped, jax.vmap(full_width, in_axes), 1)(*args)
+    return outputs, jax.tree.map(lambda _: True, outputs)
 
 
 def map_in_chunks(function: Function, args: PyTree, batched: PyTree, width: int) -> PyTree:
@@ -66,3 +87,16 @@ def map_in_chunks(function: Function, args: PyTree, batched: PyTree, width: int)
     chunks = [pad(leaf).reshape(count, width, *leaf.shape[1:]) for leaf in mapped]
     outputs = lax.map(jax.vmap(one), chunks)
     return jax.tree.map(lambda out: out.reshape(count * width, *out.shape[2:])[:size], outputs)
+
+
+@custom_vmap
+def any_in_batch(flag: jax.Array) -> jax.Array:
+    """`flag`; under `vmap`, whether it holds for any problem.
+
+    A loop with this condition runs the problems in lockstep, and does not copy its whole state at
+    each turn to freeze those that have ended. Its body must leave those unchanged.
+    """
+    return flag
+
+
+any_in_batch.def_vmap(lambda size, batched, flag: (any_in_batch(flag.any()), False))

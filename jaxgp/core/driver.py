@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.batching import any_in_batch
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.progress import ProgressBar
 from jaxgp.core.solution import History
@@ -22,6 +23,23 @@ class Run(NamedTuple, Generic[State]):
     history: History | None
 
 
+class Rounds(NamedTuple):
+    """For a method that takes rounds of cheap steps, with costly upkeep after each round.
+
+    A batch then moves in lockstep, so that it does the upkeep together. Steps and upkeep also
+    reach problems that wait for the others, and must leave those as they are.
+
+    Attributes:
+        ready: Whether a state can take a step before the next upkeep.
+        renew: The upkeep.
+        halt: Given a state and a flag, stops the state if the flag is set.
+    """
+
+    ready: Callable[[Any], jax.Array]
+    renew: Callable[[Any], Any]
+    halt: Callable[[Any, jax.Array], Any]
+
+
 def run(
     step: Callable[[State], State],
     start: State,
@@ -32,8 +50,10 @@ def run(
     history: bool = False,
     progress: bool = False,
     unrolled: bool = False,
+    rounds: Rounds | None = None,
+    steps_spent: jax.Array | int = 0,
 ) -> Run[State]:
-    """Apply `step` while `running` holds, at most `max_steps` times.
+    """Apply `step` while `running` holds, until the count of steps reaches `max_steps`.
 
     `describe` gives a state's row of the history, with at least `x`, `value`, `residual` and
     `step_size`. It is called only for `history` and `progress`. With `unrolled`, the loop has a
@@ -41,20 +61,37 @@ def run(
     """
     bar = ProgressBar(max_steps) if progress else None
 
-    def advance(now: Run[State]) -> Run[State]:
-        state, steps = step(now.state), now.steps + 1
+    def arrive(now: Run[State], state: State, steps: jax.Array) -> Run[State]:
         if bar:
             bar.show(steps, describe(state)["residual"])
         write = lambda column, entry: column.at[steps].set(entry)
         rows = jax.tree.map(write, now.history, History(describe(state))) if history else None
         return Run(state, steps, rows)
 
+    def advance(now: Run[State]) -> Run[State]:
+        return arrive(now, step(now.state), now.steps + 1)
+
+    def go_round(now: Run[State]) -> Run[State]:
+        assert rounds is not None
+        steps_next = lambda now: rounds.ready(now.state) & (now.steps < max_steps)
+
+        def advance_together(now: Run[State]) -> Run[State]:
+            state = rounds.halt(now.state, rounds.ready(now.state) & (now.steps >= max_steps))
+            return arrive(now, step(state), now.steps + rounds.ready(state))
+
+        now = control.while_loop(lambda now: any_in_batch(steps_next(now)), advance_together, now)
+        state = rounds.renew(now.state)
+        state = rounds.halt(state, rounds.ready(state) & (now.steps >= max_steps))
+        return arrive(now, state, now.steps)
+
     def fill(entry: Any) -> jax.Array:
         return jnp.broadcast_to(entry, (max_steps + 1, *jnp.shape(entry)))
 
     rows = History(jax.tree.map(fill, describe(start))) if history else None
-    now = Run(start, jnp.int32(0), rows)
-    if unrolled:
+    now = Run(start, jnp.asarray(steps_spent, jnp.int32), rows)
+    if rounds:
+        now = control.while_loop(lambda now: any_in_batch(running(now.state)), go_round, now)
+    elif unrolled:
         once = lambda _, now: select(running(now.state), advance(now), now)
         now = control.repeat(max_steps, once, now)
     else:

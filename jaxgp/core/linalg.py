@@ -77,3 +77,23 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
+
+
+@one_at_a_time
+def inverse_cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower `W` with `W'W = matrix⁻¹`; NaN unless the matrix is positive definite."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def arg_largest(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The index of the largest entry, and that entry. On a CPU this beats `argmax` threefold."""
+    best = jnp.max(scores)
+    last = len(scores) - 1
+    return jnp.min(jnp.where(scores == best, jnp.arange(last + 1, dtype=jnp.int32), last)), best
+
+
+def entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    """The slice at an index that is known not to be negative."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

@@ -10,7 +10,13 @@ from jaxgp.core.solution import Solution
 
 
 def check_options(
-    caller: str, *, solver: Any, tol: Any, max_steps: Any, derivative: Any, warm_start: Any
+    caller: str,
+    *,
+    solver: Any,
+    derivative: Any,
+    tol: Any = None,
+    max_steps: Any = None,
+    warm_start: Any = None,
 ) -> None:
     """Refuse a keyword of the wrong type or range. `None` always stands for the default."""
     for name, value in (("solver", solver), ("derivative", derivative)):

@@ -46,3 +46,27 @@ class QP(Module):
     def origin(self) -> Point:
         """The point with every entry and multiplier zero."""
         return Point(*map(jnp.zeros_like, (self.q, self.h, self.b, self.q)))
+
+    def matrices(self) -> "QP":
+        """The problem with its vectors zeroed: the part that a batch often shares."""
+        blank = lambda name: jnp.zeros(getattr(self, name).shape, self.q.dtype)
+        return self.replace(**{name: blank(name) for name in ("q", "h", "b", "lb", "ub")})
+
+    def rows(self) -> jax.Array:
+        """Every constraint as a row: those of `A`, of `G`, and then the bounds, if any."""
+        identity = [jnp.eye(len(self.q), dtype=self.q.dtype)] if self.bounded else []
+        return jnp.concatenate([self.A, self.G, *identity])
+
+    def stack(self, eq: jax.Array, ineq: jax.Array, bounds: jax.Array) -> jax.Array:
+        """Join one entry for each of the `rows`."""
+        return jnp.concatenate([eq, ineq, bounds] if self.bounded else [eq, ineq])
+
+    def limits(self) -> tuple[jax.Array, jax.Array]:
+        """The least and the greatest value that each of the `rows` may take."""
+        open_below = jnp.full_like(self.h, -jnp.inf)
+        return self.stack(self.b, open_below, self.lb), self.stack(self.b, self.h, self.ub)
+
+    def unstack(self, x: jax.Array, multipliers: jax.Array) -> Point:
+        """Make a point from one multiplier for each of the `rows`."""
+        eq, ineq, bounds = jnp.split(multipliers, [len(self.b), len(self.b) + len(self.h)])
+        return Point(x, ineq, eq, bounds if self.bounded else jnp.zeros_like(x))

@@ -4,8 +4,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
+from jaxgp.core.driver import Rounds
 from jaxgp.core.module import Module, PyTree
 from jaxgp.core.solution import Certificate
+from jaxgp.qp.convexity import is_convex
 from jaxgp.qp.problem import QP, Point
 
 
@@ -34,6 +36,14 @@ class QPSolver(Module):
 
     def prepare(self, qp: QP) -> PyTree:
         """Do the work that reads only `P`, `G` and `A`, so that a batch can share it."""
+        return None
+
+    def is_convex(self, qp: QP, prepared: PyTree) -> jax.Array:
+        """Whether `P` is positive semidefinite. A method that factors it may know already."""
+        return is_convex(qp)
+
+    def rounds(self, work: Any) -> Rounds | None:
+        """The upkeep between rounds of steps, for a method that has any."""
         return None
 
     def init(

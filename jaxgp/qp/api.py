@@ -1,0 +1,148 @@
+"""`solve_qp` and `solve_lp`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxgp.core.derivatives import Derivative
+from jaxgp.core.inputs import require_range, working_dtype
+from jaxgp.core.options import check_options
+from jaxgp.core.solution import Solution
+from jaxgp.qp.elastic import soften, without_slacks
+from jaxgp.qp.inputs import read_problem, read_vector, require_dense_size
+from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.solve import solve_problem
+from jaxgp.qp.solvers.base import QPSolver
+
+
+def solve_qp(
+    P: Any,
+    q: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    x0: Any = None,
+    elastic: Any = None,
+    solver: QPSolver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    derivative: Derivative | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimize `x'Px/2 + q'x` subject to `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
+
+    Arrays can be JAX or NumPy arrays, nested lists or `scipy.sparse` matrices, which are made
+    dense. The limit is 15,000 variables. A limit of 1e20 or more in size stands for infinity.
+
+    Args:
+        P: A positive semidefinite matrix. Only its symmetric part counts.
+        q: The linear cost.
+        G: The rows of the inequalities, or one row as a vector.
+        h: Their right sides.
+        A: The rows of the equalities, or one row as a vector.
+        b: Their right sides.
+        lb: Lower bounds: a vector or a scalar.
+        ub: Upper bounds.
+        x0: A point to start from, which may be infeasible.
+        elastic: A weight `w`, or one for each row, that replaces `Gx <= h` by the penalty
+            `Σ w·max(Gx - h, 0)`. The value then includes the penalty.
+        solver: The method. The default is `DualActiveSet` up to 200 variables, with
+            `InteriorPoint` for what that leaves undecided and for larger problems.
+        tol: The bound on the relative residual. The default is 1e-9, or 1e-5 in float32.
+        max_steps: The limit on iterations. The default depends on the solver and the size.
+        derivative: `Implicit()`, which is the default, `Smoothed(strength)` or `Unrolled()`.
+        warm_start: An earlier solution of a problem with the same shapes. It overrides `x0`.
+        history: Whether to keep every iterate.
+        progress: Whether to show a bar. This adds a host callback.
+
+    Returns:
+        A `Solution`. A numerical failure is its status, and never an exception.
+
+    Examples:
+        >>> solution = jaxgp.solve_qp(jnp.eye(2), [-1.0, -2.0], G=[1.0, 1.0], h=2.0)
+        >>> print(solution.x.round(6), solution.multipliers.ineq.round(6), solution.success)
+        [0.5 1.5] [0.5] True
+    """
+    if P is None:
+        raise TypeError("P is None. For a linear objective, call jaxgp.solve_lp(c, ...).")
+    options = dict(solver=solver, tol=tol, max_steps=max_steps, derivative=derivative)
+    check_options("solve_qp", warm_start=warm_start, **options)
+    data = P, q, G, h, A, b, lb, ub
+    return _solve(data, x0, elastic, warm_start, history=history, progress=progress, **options)
+
+
+def solve_lp(
+    c: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    x0: Any = None,
+    elastic: Any = None,
+    solver: QPSolver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    derivative: Derivative | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimize `c'x` subject to `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
+
+    The other arguments are those of `solve_qp`, and `solver` can also be `AffineScaling()`.
+    Variables are free unless bounded: there is no implied `x >= 0`. The solution is piecewise
+    constant in `c`, so to train through it, pass `derivative=Smoothed(strength)`.
+
+    Examples:
+        >>> solution = jaxgp.solve_lp([-1.0, -2.0], G=[1.0, 1.0], h=3.0, lb=0.0, ub=2.0)
+        >>> print(solution.x.round(6), solution.value.round(6))
+        [1. 2.] -5.0
+    """
+    options = dict(solver=solver, tol=tol, max_steps=max_steps, derivative=derivative)
+    check_options("solve_lp", warm_start=warm_start, **options)
+    data = None, c, G, h, A, b, lb, ub
+    return _solve(data, x0, elastic, warm_start, history=history, progress=progress, **options)
+
+
+def _solve(
+    data: tuple[Any, ...], x0: Any, elastic: Any, warm_start: Solution | None, **options: Any
+) -> Solution:
+    qp = read_problem(working_dtype(data), *data)
+    start = read_start(qp, x0, warm_start)
+    if elastic is None:
+        return solve_problem(qp, start=start, **options)
+    if isinstance(elastic, bool):
+        raise TypeError("elastic is the weight of the penalty. Pass a number, such as 100.0.")
+    require_range("the penalty", "weight elastic", elastic, at_least=0)
+    weight = read_vector("elastic", elastic, qp.q.dtype, len(qp.h), f"G has shape {qp.G.shape}")
+    require_dense_size("The problem with elastic", len(qp.q) + len(qp.h), len(qp.h))
+    soft, start = soften(qp, weight, start)
+    return without_slacks(solve_problem(soft, start=start, **options), len(qp.q))
+
+
+def read_start(qp: QP, x0: Any, warm_start: Solution | None) -> Point | None:
+    """The point to start from, if the user gave one."""
+    if warm_start is not None:
+        given = jax.tree.leaves((warm_start.x, *warm_start.multipliers))
+        found, wanted = [jnp.shape(v) for v in given], [v.shape for v in (qp.q, qp.h, qp.b, qp.q)]
+        if found != wanted:
+            raise ValueError(
+                f"warm_start has x and multipliers of shapes {found}, but this problem needs "
+                f"{wanted}. Pass a solution of a problem with the same shapes, or use x0."
+            )
+        return Point(*given)
+    if x0 is None:
+        return None
+    x = read_vector("x0", x0, qp.q.dtype, len(qp.q), f"there are {len(qp.q)} variables")
+    return qp.origin()._replace(x=jnp.broadcast_to(x, qp.q.shape))

@@ -1,0 +1,126 @@
+"""From the arrays that a user passes to a `QP`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgp.core.inputs import as_array, widen_to_infinity
+from jaxgp.qp.problem import QP
+
+# One matrix of this order takes 1.8 GB in float64, and a solve holds several.
+MAX_DENSE_VARIABLES = 15_000
+MAX_DENSE_ENTRIES = MAX_DENSE_VARIABLES**2
+
+_USE_VMAP = " To solve a batch, map over it with jax.vmap."
+
+
+def require_dense_size(name: str, variables: int, rows: int = 0) -> None:
+    """Refuse a problem that is too large for the dense solvers, before any of it is built."""
+    if variables > MAX_DENSE_VARIABLES or variables * rows > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"{name} is too large for a dense solver: it has {variables:,} variables and {rows:,} "
+            f"rows, and the limit is {MAX_DENSE_VARIABLES:,} variables and {MAX_DENSE_ENTRIES:,} "
+            "entries in a matrix. Use jaxgp.minimize, which is matrix-free over a Box, a Simplex "
+            "or another set with a cheap projection, or a sparse solver such as PIQP or HiGHS."
+        )
+
+
+def read_array(name: str, value: Any) -> Any:
+    """`as_array`, with the size checked first, since a sparse matrix is about to be filled in."""
+    shape = getattr(value, "shape", ())
+    if len(shape) == 2 and shape[1] > 1:
+        require_dense_size(name, shape[1], shape[0])
+    return as_array(name, value)
+
+
+def _cast(array: Any, dtype: np.dtype) -> Any:
+    # A bound such as 1e300 means infinity, and becomes it in float32.
+    with np.errstate(over="ignore"):
+        return array.astype(dtype)
+
+
+def read_vector(
+    name: str, value: Any, dtype: np.dtype, size: int | None = None, source: str = ""
+) -> Any:
+    """Read a vector, a column or a scalar. `source` says what gives it its `size`."""
+    array = _cast(read_array(name, value), dtype)
+    is_vector = array.ndim <= 1 or array.shape[1:] == (1,)
+    if not is_vector or (size is not None and array.ndim > 0 and array.size != size):
+        wanted = "a vector" if size is None else f"a vector of shape ({size},), since {source}"
+        hint = "" if is_vector else _USE_VMAP
+        raise ValueError(f"{name} has shape {array.shape}, but must be {wanted}.{hint}")
+    return array if array.ndim == 0 and size is not None else array.reshape(-1)
+
+
+def read_matrix(name: str, value: Any, dtype: np.dtype, columns: int, source: str) -> Any:
+    """Read a matrix, or a single row given as a vector."""
+    array = _cast(read_array(name, value), dtype)
+    if array.ndim <= 1 and array.size in (0, columns):
+        return array.reshape(array.size // columns, columns)
+    if array.ndim != 2 or array.shape[1] != columns:
+        hint = _USE_VMAP if array.ndim > 2 else ""
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must be a matrix with {columns} columns, "
+            f"since {source}.{hint}"
+        )
+    return array
+
+
+def require_pair(names: str, matrix: Any, side: Any) -> None:
+    """Refuse a matrix without its right side, or the reverse. `names` is "Gh" or "Ab"."""
+    if (matrix is None) != (side is None):
+        given, missing = names if side is None else names[::-1]
+        raise ValueError(f"{given} was given without {missing}. Pass both or neither.")
+
+
+def read_constraints(
+    dtype: np.dtype, size: int, source: str, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any
+) -> tuple[jax.Array, ...]:
+    """Return `G, h, A, b, lb, ub` with their full shapes, for `size` variables."""
+    blocks = []
+    for names, matrix, side in (("Gh", G, h), ("Ab", A, b)):
+        require_pair(names, matrix, side)
+        matrix = read_matrix(names[0], [] if matrix is None else matrix, dtype, size, source)
+        rows = f"{names[0]} has shape {matrix.shape}"
+        side = read_vector(names[1], [] if side is None else side, dtype, len(matrix), rows)
+        blocks += [matrix, side]
+    for name, bound, missing in (("lb", lb, -math.inf), ("ub", ub, math.inf)):
+        blocks.append(read_vector(name, missing if bound is None else bound, dtype, size, source))
+    return _fill_out(*blocks)
+
+
+@jax.jit
+def _fill_out(G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> tuple[jax.Array, ...]:
+    limit = lambda side, size: jnp.broadcast_to(widen_to_infinity(side), size)
+    size = G.shape[1]
+    return G, limit(h, len(G)), A, jnp.broadcast_to(b, len(A)), limit(lb, size), limit(ub, size)
+
+
+def read_problem(dtype: np.dtype, P: Any, q: Any, *constraints: Any) -> QP:
+    """Check and convert `P, q, G, h, A, b, lb, ub`. `P` is None for an LP, whose `q` is `c`."""
+    name = "c" if P is None else "q"
+    q = read_vector(name, q, dtype)
+    size, source = len(q), f"{name} has shape {q.shape}"
+    if size == 0:
+        raise ValueError(f"{name} is empty. A problem needs at least one variable.")
+    require_dense_size(name, size)
+    if P is not None:
+        given = read_array("P", P)
+        P = read_matrix("P", given, dtype, size, source)
+        if len(P) != size:
+            raise ValueError(
+                f"P has shape {given.shape}, but must have shape {(size, size)}, since {source}. "
+                "For a diagonal, pass jnp.diag of it."
+            )
+    G, h, A, b, lb, ub = read_constraints(dtype, size, source, *constraints)
+    hessian = jnp.zeros((size, size), dtype) if P is None else _symmetric_part(P)
+    bounded = any(bound is not None for bound in constraints[-2:])
+    return QP(hessian, jnp.asarray(q), G, h, A, b, lb, ub, bounded=bounded, linear=P is None)
+
+
+@jax.jit
+def _symmetric_part(P: jax.Array) -> jax.Array:
+    return P / 2 + P.T / 2

@@ -1,0 +1,131 @@
+"""Solve a checked `QP`: pick the solver, attach the derivative, and build the `Solution`."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
+from jaxgp.core.linalg import full_precision
+from jaxgp.core.module import PyTree
+from jaxgp.core.solution import Multipliers, Solution
+from jaxgp.core.status import Status, has_point
+from jaxgp.qp.derivative import linearize
+from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.residual import default_tolerance
+from jaxgp.qp.runner import Outcome, Settings, attempt, check_certificate, prepare
+from jaxgp.qp.solvers.base import QPSolver
+from jaxgp.qp.strategy import default_solvers, solve_checked
+
+
+@functools.partial(jax.jit, static_argnames=("max_steps", "history", "progress"))
+@full_precision
+def solve_problem(
+    qp: QP,
+    *,
+    start: Point | None = None,
+    solver: QPSolver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    derivative: Derivative | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """`solve_qp` for data that are in form already. A `start` that is not finite is ignored."""
+    dtype, unrolled = qp.q.dtype, isinstance(derivative, Unrolled)
+    solvers = default_solvers(qp) if solver is None else [solver]
+    _require_fit(qp, solvers[0], unrolled)
+    limits = [solver.default_max_steps(qp) for solver in solvers]
+    total = sum(limits) if max_steps is None else max_steps
+    tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
+    settings = Settings(solvers[0], tol, total, history, progress, unrolled)
+    rescue = settings.replace(solver=solvers[1]) if solvers[1:] else None
+    if rescue:
+        settings = settings.replace(max_steps=min(total, limits[0]))
+    start = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0).astype(dtype), start)
+
+    if unrolled:
+        outcome = attempt(prepare(settings.solver, qp), qp, start, settings)
+        outcome, value = _blank_failure(qp, check_certificate(qp, outcome, tol))
+    else:
+        is_smoothed = isinstance(derivative, Smoothed)
+        strength = jnp.asarray(derivative.strength, dtype) if is_smoothed else None
+        outcome, value = _solve(qp, strength, start, settings, rescue)
+    return Solution(
+        x=outcome.point.x,
+        value=value,
+        status=outcome.status,
+        steps=outcome.steps,
+        residual=outcome.residual,
+        multipliers=Multipliers(*outcome.point[1:]),
+        history=outcome.history,
+        certificate=outcome.certificate,
+        solver=type(solvers[0]).__name__,
+    )
+
+
+def _require_fit(qp: QP, solver: object, unrolled: bool) -> None:
+    if not isinstance(solver, QPSolver):
+        raise TypeError(
+            f"solver={solver!r} cannot solve a QP or an LP. Use DualActiveSet(), InteriorPoint(), "
+            "ActiveSet(), ADMM() or, for an LP, AffineScaling(); or call jaxgp.minimize."
+        )
+    name = type(solver).__name__
+    if solver.linear_only and not qp.linear:
+        raise ValueError(
+            f"solver={name}() solves only LPs, through solve_lp. For a QP, use DualActiveSet(), "
+            "InteriorPoint(), ActiveSet() or ADMM()."
+        )
+    if unrolled and not solver.unrollable:
+        raise ValueError(
+            f"derivative=Unrolled() cannot pass through {name}. Use solver=ADMM(), or "
+            "derivative=Implicit() or Smoothed(strength), which work with every solver."
+        )
+
+
+def _blank_failure(qp: QP, outcome: Outcome) -> tuple[Outcome, jax.Array]:
+    blank = lambda leaf: jnp.where(has_point(outcome.status), leaf, jnp.nan)
+    point, residual, value = jax.tree.map(
+        blank, (outcome.point, outcome.residual, qp.objective(outcome.point.x))
+    )
+    return outcome._replace(point=point, residual=residual), value
+
+
+@jax.custom_jvp
+def _solve(
+    qp: QP,
+    strength: jax.Array | None,
+    start: Point | None,
+    settings: Settings,
+    rescue: Settings | None,
+) -> tuple[Outcome, jax.Array]:
+    return _solve_once(qp, start, settings, rescue)
+
+
+# The rule calls the solve again, and a jit lets it reuse the trace.
+@jax.jit
+def _solve_once(
+    qp: QP, start: Point | None, settings: Settings, rescue: Settings | None
+) -> tuple[Outcome, jax.Array]:
+    return _blank_failure(qp, solve_checked(qp, start, settings, rescue))
+
+
+@_solve.defjvp
+@full_precision
+def _solve_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    (qp, strength, *_), change = primals, tangents[0]
+    outcome, value = _solve(*primals)
+    solved = outcome.status == Status.SUCCESS
+    if strength is None:
+        point_change, value_change = linearize(qp, change, outcome.point, solved)
+    else:
+        raise NotImplementedError
+    zeros = jax.tree.map(_zero_tangent, outcome)
+    return (outcome, value), (zeros._replace(point=point_change), value_change)
+
+
+def _zero_tangent(leaf: jax.Array) -> ArrayLike:
+    is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+    return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)

@@ -1,0 +1,329 @@
+"""The dual active-set method: the fast path for small dense problems."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core import control
+from jaxgp.core.batching import any_in_batch
+from jaxgp.core.driver import Rounds
+from jaxgp.core.linalg import arg_largest, entry, epsilon, largest
+from jaxgp.core.module import select
+from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.qp.certificates import farkas_certificate
+from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.residual import finite_part, noise_floor
+from jaxgp.qp.solvers.base import Answer, QPSolver
+from jaxgp.qp.solvers.tableau import Tableau, new_tableau, pivot_on
+from jaxgp.qp.solvers.whitening import Whitening, whiten
+
+# Most small problems end within one round of this many pivots.
+ROUND_LENGTH = 32
+MAX_IDLE_ROUNDS = 40
+# A row is dependent when its squared distance from the working rows is below this many epsilons.
+DEPENDENT = 64
+# An LP's cost is scaled to move x this many times the problem's size, then more each round.
+FIRST_PULL, PULL_GROWTH, LAST_PULL = 16.0, 8.0, 1e5
+
+
+class Factors(NamedTuple):
+    """What depends only on the matrices. `rows` are whitened, and have unit length."""
+
+    whitening: Whitening
+    rows: jax.Array
+    row_scale: jax.Array
+    tableau: Tableau
+    working: jax.Array
+
+
+class Work(NamedTuple):
+    qp: QP
+    factors: Factors
+    lower: jax.Array
+    upper: jax.Array
+    cost_scale: jax.Array
+    tol: jax.Array
+
+
+class Anchor(NamedTuple):
+    """The point as of the last round, and the proximal subproblem that it belongs to."""
+
+    x: jax.Array
+    multipliers: jax.Array
+    center: jax.Array
+    pull: jax.Array
+    margin: jax.Array
+    drift: jax.Array
+    idle_rounds: jax.Array
+
+
+class State(NamedTuple):
+    """`side` is 1 for a working row at its upper limit, -1 at its lower, and 0 for an equality."""
+
+    tableau: Tableau
+    anchor: Anchor
+    working: jax.Array
+    side: jax.Array
+    values: jax.Array
+    multipliers: jax.Array
+    row: jax.Array
+    column: jax.Array
+    ready: jax.Array
+    moved: jax.Array
+    step_size: jax.Array
+    status: jax.Array
+
+
+class DualActiveSet(QPSolver):
+    """The dual active-set method of Goldfarb and Idnani (1983), on a pivot table.
+
+    It starts at the unconstrained minimum, and raises the multiplier of the most violated row
+    until that row is tight, dropping each working row whose multiplier reaches zero first. So it
+    needs no feasible start, and a row that can be raised for ever proves the problem infeasible.
+    A step adds or drops one row. For a singular `P` it minimizes `f(x) + ρ|x - x_k|²/2` in turn,
+    as DAQP does (Arnström, Bemporad and Axehill, 2022).
+
+    Examples:
+        >>> solver = jaxgp.DualActiveSet()
+        >>> solution = jaxgp.solve_qp(jnp.eye(2), [-1.0, -2.0], [1.0, 1.0], 2.0, solver=solver)
+        >>> print(solution.x.round(6), solution.steps)
+        [0.5 1.5] 1
+    """
+
+    def default_max_steps(self, qp: QP) -> int:
+        return 50 + 10 * len(qp.q) + 2 * min(len(qp.h), 10 * len(qp.q))
+
+    def prepare(self, qp: QP) -> Factors:
+        whitening = whiten(qp)
+        rows = jnp.concatenate([qp.A, qp.G]) @ whitening.matrix.T
+        if qp.bounded or not len(rows):
+            rows = jnp.concatenate([rows, whitening.matrix.T])
+        norms = jnp.linalg.norm(rows, axis=1)
+        row_scale = 1 / jnp.where(norms > 0, norms, 1)
+        rows = rows * row_scale[:, None]
+        index = jnp.arange(len(rows))
+        tableau, working = new_tableau(rows), jnp.zeros(len(rows), bool)
+        if len(qp.b):
+            tableau, working = _load(rows, tableau, working, index < len(qp.b), len(qp.b))
+        return Factors(whitening, rows, row_scale, tableau, working)
+
+    def is_convex(self, qp: QP, prepared: Factors) -> jax.Array:
+        return prepared.whitening.convex
+
+    def init(
+        self, qp: QP, prepared: Factors, start: Point | None, tol: jax.Array
+    ) -> tuple[Work, State]:
+        # The table needs at least one row, and open bounds will do.
+        qp = qp.replace(bounded=qp.bounded or not len(qp.h) + len(qp.b))
+        lower, upper = (limit * prepared.row_scale for limit in qp.limits())
+        work = Work(qp, prepared, lower, upper, _cost_scale(qp, prepared, lower, upper), tol)
+        tableau, working, zero = prepared.tableau, prepared.working, jnp.zeros_like(lower)
+        x, side, no = jnp.zeros_like(qp.q), zero, jnp.bool_(False)
+        if start is not None:
+            x, guess = start.x, qp.stack(0 * start.eq, start.ineq, start.bounds)
+            was_tight = (guess != 0) & jnp.isfinite(jnp.where(guess > 0, upper, lower))
+            tableau, working = _load(prepared.rows, tableau, working, was_tight, ROUND_LENGTH)
+            side = jnp.sign(guess) * working
+        pull, count = jnp.ones_like(tol), jnp.int32(0)
+        anchor = Anchor(x, zero, x, pull, zero, jnp.inf * pull, count)
+        tableau = tableau.with_room(ROUND_LENGTH)
+        state = State(
+            tableau, anchor, working, side, zero, zero, count, zero, no, ~no, 0 * pull, count
+        )
+        return work, _refresh(work, state._replace(status=jnp.int32(RUNNING)), first=True)
+
+    def rounds(self, work: Work) -> Rounds:
+        def halt(state: State, flag: jax.Array) -> State:
+            status = first_status((flag, Status.MAX_STEPS), otherwise=state.status)
+            return state._replace(status=status, ready=state.ready & ~flag)
+
+        ready = lambda state: state.ready & state.tableau.has_room()
+        return Rounds(ready, functools.partial(_renew, work), halt)
+
+    def step(self, work: Work, state: State) -> State:
+        row, column, working, side = state.row, state.column, state.working, state.side
+        index = jnp.arange(len(column))
+        own, dependent = index == row, DEPENDENT * epsilon(column)
+
+        # A working row is chosen only to release a multiplier of the wrong sign.
+        releasing, curvature = entry(working, row), entry(column, row)
+        excess = state.values - jnp.clip(state.values, work.lower, work.upper)
+        distance = entry(jnp.where(working, state.multipliers, excess), row)
+        sign = jnp.where(releasing, -1, 1) * jnp.sign(distance)
+        full = jnp.where(releasing | (curvature > dependent), abs(distance / curvature), jnp.inf)
+        rate = sign * side * column
+        blocks = (rate > dependent) & ~releasing
+        reach = jnp.maximum(side * state.multipliers, 0) / rate
+        blocker, limit = arg_largest(jnp.where(blocks, -reach, -jnp.inf))
+
+        size = jnp.minimum(full, -limit)
+        moves, completes = state.ready & jnp.isfinite(size), full <= -limit
+        shift = jnp.where(moves, sign * size, 0)
+        pivot_row, enters = jnp.where(completes, row, blocker), completes & ~releasing
+        flips = moves & (index == pivot_row)
+        values = state.values - shift * jnp.where(working, own & releasing, column)
+        multipliers = state.multipliers - shift * jnp.where(working, column, -1.0 * own)
+        after = state._replace(
+            working=working ^ flips,
+            side=jnp.where(flips, enters * sign * (work.lower < work.upper), side),
+            values=values,
+            multipliers=jnp.where(flips & working, 0, multipliers),
+        )
+
+        # One read of the table serves both outcomes: the next row's column, or the blocker's.
+        next_row, is_open = _choose(work, after)
+        next_row = jnp.where(moves & completes, next_row, row)
+        fetched = state.tableau.column(
+            work.factors.rows, working, jnp.where(completes, next_row, blocker)
+        )
+        pivot = pivot_on(pivot_row, jnp.where(completes, column, fetched), enters, moves)
+        next_column = jnp.where(moves & completes, fetched, column)
+        next_column -= pivot.weight * entry(pivot.vector, next_row) * pivot.vector
+        # A row that comes straight back has its own entry from the pivot alone.
+        comes_back = flips & (index == next_row)
+        # A dead end proves infeasibility only from values that were just recomputed.
+        is_infeasible = state.ready & ~moves & ~state.moved
+        return after._replace(
+            tableau=state.tableau.apply(pivot),
+            row=next_row,
+            column=jnp.where(comes_back, -pivot.weight, next_column),
+            ready=moves & (is_open | ~completes),
+            moved=state.moved | moves,
+            step_size=jnp.where(moves, size, state.step_size),
+            status=first_status((is_infeasible, Status.INFEASIBLE), otherwise=state.status),
+        )
+
+    def point(self, work: Work, state: State) -> Point:
+        anchor, factors = state.anchor, work.factors
+        x = anchor.x - _move(factors, state.multipliers - anchor.multipliers)
+        kept = jnp.where(state.side * state.multipliers < 0, 0, state.multipliers)
+        return work.qp.unstack(x, kept * factors.row_scale / (work.cost_scale * anchor.pull))
+
+    def record(self, work: Work, state: State) -> dict[str, jax.Array]:
+        return {"step_size": state.step_size, "working_rows": state.working.sum(dtype=jnp.int32)}
+
+    def finish(self, work: Work, state: State) -> Answer:
+        own = jnp.arange(len(state.column)) == state.row
+        sign = jnp.where(entry(state.values > work.upper, state.row), 1, -1)
+        is_noise = jnp.abs(state.column) <= DEPENDENT * epsilon(state.column)
+        weights = sign * jnp.where(state.working & ~is_noise, -state.column, own)
+        ray = work.qp.unstack(state.anchor.x, weights * work.factors.row_scale)
+        certificate = farkas_certificate(work.qp, ray.ineq, ray.eq)
+        travel = state.anchor.x - state.anchor.center
+        return Answer(self.point(work, state), certificate._replace(direction=travel))
+
+
+def _move(factors: Factors, multipliers: jax.Array) -> jax.Array:
+    """How far back these multipliers push `x`."""
+    return (multipliers @ factors.rows) @ factors.whitening.matrix
+
+
+def _cost_scale(qp: QP, factors: Factors, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    if not qp.linear:
+        return jnp.ones((), qp.q.dtype)
+    size = largest(finite_part(jnp.stack([lower, upper])))
+    cost = largest(factors.whitening.matrix @ qp.q)
+    return FIRST_PULL * jnp.where(size > 0, size, 1) / jnp.where(cost > 0, cost, 1)
+
+
+def _load(
+    rows: jax.Array, tableau: Tableau, working: jax.Array, wanted: jax.Array, room: int
+) -> tuple[Tableau, jax.Array]:
+    """Put the wanted rows into the working set, but for those that depend on it."""
+    Loading = tuple[Tableau, jax.Array, jax.Array]
+
+    def add(state: Loading) -> Loading:
+        tableau, working, waiting = state
+        row, found = arg_largest(waiting)
+        column = tableau.column(rows, working, row)
+        enters = found & (entry(column, row) > DEPENDENT * epsilon(rows))
+        own = jnp.arange(len(rows)) == row
+        tableau = tableau.apply(pivot_on(row, column, enters, enters))
+        return tableau, working | (own & enters), waiting & ~own
+
+    def add_some(state: Loading) -> Loading:
+        tableau, *sets = control.while_loop(lambda s: unfinished(s) & s[0].has_room(), add, state)
+        return tableau.settle(), *sets
+
+    unfinished = lambda state: any_in_batch(state[2].any())
+    start = tableau.with_room(min(room, ROUND_LENGTH)), working, wanted
+    tableau, working, _ = control.while_loop(unfinished, add_some, start)
+    return tableau.with_room(1), working
+
+
+def _choose(work: Work, state: State) -> tuple[jax.Array, jax.Array]:
+    """The row to work on next, and whether there is one."""
+    violation = jnp.maximum(state.values - work.upper, work.lower - state.values)
+    wrong_sign = -state.side * state.multipliers
+    need = jnp.where(state.working, wrong_sign, violation)
+    # The multipliers must have the right signs before any row is added.
+    priority = jnp.where(state.working, need / epsilon(need), need)
+    row, best = arg_largest(jnp.where(need > state.anchor.margin, priority, 0))
+    return row, best > 0
+
+
+def _renew(work: Work, state: State) -> State:
+    """End a round: shed its rounding, and settle the table if another follows."""
+    renewed = _refresh(work, state, first=False)._replace(tableau=None)
+    renewed = select(state.status == RUNNING, renewed, state._replace(tableau=None))
+    goes_on = any_in_batch(renewed.status == RUNNING)
+    return renewed._replace(tableau=control.only_if(goes_on, lambda t: t.settle(), state.tableau))
+
+
+def _refresh(work: Work, state: State, *, first: bool) -> State:
+    """Recompute the point from the data: one step of iterative refinement on the working set."""
+    qp, factors, anchor, working = work.qp, work.factors, state.anchor, state.working
+    whitener, proximal, _ = factors.whitening
+    eps, matrix = epsilon(qp.q), qp.rows()
+
+    # A round with nothing to do means that the proximal subproblem is solved.
+    recenter = ~state.moved
+    center = jnp.where(recenter, anchor.x, anchor.center)
+    growth = jnp.where(recenter & qp.linear & (anchor.pull < LAST_PULL), PULL_GROWTH, 1)
+    pull, multipliers = anchor.pull * growth, state.multipliers * growth
+    cost = work.cost_scale * pull * qp.q
+    curving = jnp.zeros_like(cost) if qp.linear else qp.P @ anchor.x
+    force = (multipliers * factors.row_scale) @ matrix
+    gradient = curving + cost + force + proximal * (anchor.x - center)
+    x = anchor.x - (whitener @ gradient) @ whitener
+
+    values = (matrix @ x) * factors.row_scale
+    target = jnp.where(state.side < 0, work.lower, work.upper)
+    miss = jnp.where(working, target - values, 0)
+    response = state.tableau.respond(factors.rows, working, miss)
+    correction = jnp.where(working, response, 0)
+    values = jnp.where(working, target, values + response)
+    adjustment = _move(factors, correction)
+    x, multipliers = x - adjustment, multipliers + correction
+
+    terms = jnp.abs(matrix * x).sum(1) + noise_floor(jnp.abs(matrix).sum(1) * largest(x))
+    terms *= factors.row_scale
+    margin = jnp.where(terms > 0, jnp.maximum(work.tol / 16, 4 * eps) * terms, 64 * eps)
+    # Refinement has done its work when it moves x too little to matter, or stops gaining.
+    drift = largest(adjustment) / jnp.maximum(largest(x), jnp.finfo(x.dtype).tiny)
+    is_sharp = (drift <= work.tol) | (~state.moved & (drift >= anchor.drift / 2))
+    forces = jnp.abs(curving) + jnp.abs(cost)
+    allowed = work.tol / 16 * (forces + noise_floor(largest(forces))) + 4 * eps * proximal * abs(x)
+    is_centered = jnp.all(proximal * jnp.abs(x - center) <= allowed)
+
+    idle_rounds = anchor.idle_rounds + ~state.moved
+    anchor = Anchor(x, multipliers, center, pull, margin, drift, idle_rounds)
+    state = state._replace(anchor=anchor, values=values, multipliers=multipliers)
+    row, is_open = _choose(work, state)
+    # A row whose multiplier is on its way up must go on first.
+    rising, risen = arg_largest(jnp.where(working, 0, jnp.abs(multipliers)))
+    row, is_open = jnp.where(risen > 0, rising, row), is_open | (risen > 0)
+    status = first_status(
+        (~jnp.isfinite(x.sum() + multipliers.sum()), Status.STALLED),
+        (~is_open & is_sharp & is_centered & (not first), Status.SUCCESS),
+        (idle_rounds >= MAX_IDLE_ROUNDS, Status.STALLED),
+    )
+    return state._replace(
+        row=row,
+        column=state.tableau.column(factors.rows, working, row),
+        ready=is_open & (status == RUNNING),
+        moved=jnp.bool_(False),
+        status=status,
+    )

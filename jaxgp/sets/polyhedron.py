@@ -1,0 +1,113 @@
+"""Any mix of linear constraints."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.derivatives import Derivative
+from jaxgp.core.module import PyTree
+from jaxgp.core.options import check_options
+from jaxgp.core.solution import Multipliers, Solution
+from jaxgp.qp.inputs import read_array, read_constraints, require_dense_size, require_pair
+from jaxgp.qp.problem import QP
+from jaxgp.qp.residual import default_tolerance
+from jaxgp.qp.solve import solve_problem
+from jaxgp.qp.solvers.base import QPSolver
+from jaxgp.sets.base import LinearForm, Set, nan_if, tolerance
+from jaxgp.sets.box import spread_bounds
+from jaxgp.sets.points import as_point, ravel
+
+
+class Polyhedron(Set):
+    """The points with `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
+
+    The projection of `y` is the QP with `P = I` and `q = -y`. For a pytree, the columns of `G` and
+    `A` follow the ravelled leaves.
+
+    Attributes:
+        G: The rows of the inequalities, or one row as a vector.
+        h: Their right sides.
+        A: The rows of the equalities, or one row as a vector.
+        b: Their right sides.
+        lb: Lower bounds, as for a `Box`.
+        ub: Upper bounds.
+        solver: The QP method that projects, such as `ActiveSet()` or `ADMM()`.
+        derivative: How to differentiate the projection, such as `Smoothed(strength)`.
+
+    Examples:
+        >>> print(jaxgp.Polyhedron(G=[1.0, 1.0], h=2.0, lb=0.0).project([1.0, 2.0]).round(6))
+        [0.5 1.5]
+    """
+
+    G: Any = None
+    h: Any = None
+    A: Any = None
+    b: Any = None
+    lb: PyTree = None
+    ub: PyTree = None
+    solver: QPSolver | None = None
+    derivative: Derivative | None = None
+
+    def __post_init__(self) -> None:
+        require_pair("Gh", self.G, self.h)
+        require_pair("Ab", self.A, self.b)
+        for name in "GhAb":
+            if not isinstance(getattr(self, name), int | float | None):
+                vars(self)[name] = read_array(name, getattr(self, name))
+
+    def project(
+        self, y: PyTree, *, solver: QPSolver | None = None, derivative: Derivative | None = None
+    ) -> PyTree:
+        """The nearest point of the set, shaped like `y`.
+
+        It is NaN when the set is empty, or the solver ends far from an answer. `solve_projection`
+        tells which.
+        """
+        solution = self.solve_projection(y, solver=solver, derivative=derivative)
+        is_close = solution.residual <= default_tolerance(solution.residual.dtype) ** 0.5
+        return nan_if(~is_close, solution.x)
+
+    def solve_projection(
+        self, y: PyTree, *, solver: QPSolver | None = None, derivative: Derivative | None = None
+    ) -> Solution:
+        """The projection as a `Solution`, with its status and multipliers."""
+        solver, derivative = solver or self.solver, derivative or self.derivative
+        check_options("project", solver=solver, derivative=derivative)
+        y = as_point("y", y)
+        flat, unravel = ravel(y)
+        solution = solve_problem(self._nearest_to(y), solver=solver, derivative=derivative)
+        multipliers = solution.multipliers._replace(bounds=unravel(solution.multipliers.bounds))
+        distance = jnp.sum((jnp.where(solution.success, solution.x, flat) - flat) ** 2) / 2
+        value = nan_if(~solution.success, distance)
+        return solution.replace(x=unravel(solution.x), value=value, multipliers=multipliers)
+
+    def contains(self, x: PyTree, tol: Any = None) -> jax.Array:
+        """Whether each constraint holds to `tol`, relative to its terms or to one if larger."""
+        x = as_point("x", x)
+        flat, (G, h, A, b, lb, ub) = ravel(x)[0], self.linear_form(x)
+        allowed = tolerance(tol, flat) * jnp.maximum(1, jnp.abs(flat))
+        room = lambda rows: (jnp.abs(rows) * allowed).sum(1)
+        return (
+            jnp.all((G * flat).sum(1) - h <= room(G))
+            & jnp.all(jnp.abs((A * flat).sum(1) - b) <= room(A))
+            & jnp.all((lb - allowed <= flat) & (flat <= ub + allowed) & jnp.isfinite(flat))
+        )
+
+    def linear_form(self, x: PyTree) -> LinearForm:
+        """The constraints with their full shapes."""
+        x = as_point("x", x)
+        flat = ravel(x)[0]
+        require_dense_size("The point in a Polyhedron", flat.size)
+        bounds = (ravel(bound)[0] for bound in spread_bounds("Polyhedron", self.lb, self.ub, x))
+        source, rows = f"the point has shape {flat.shape}", (self.G, self.h, self.A, self.b)
+        return LinearForm(*read_constraints(flat.dtype, flat.size, source, *rows, *bounds))
+
+    def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
+        """Those of projecting `x + normal`, which leads back to `x`."""
+        return self.solve_projection(jax.tree.map(jnp.add, x, normal)).multipliers
+
+    def _nearest_to(self, y: PyTree) -> QP:
+        flat, form = ravel(y)[0], self.linear_form(y)
+        bounded = self.lb is not None or self.ub is not None
+        return QP(jnp.eye(flat.size, dtype=flat.dtype), -flat, *form, bounded=bounded)
