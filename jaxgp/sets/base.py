@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgp.core.inputs import as_array, require_range
+from jaxgp.core.inputs import as_array, require_range, working_dtype
 from jaxgp.core.linalg import epsilon, full_precision, largest
 from jaxgp.core.module import Module, PyTree
 from jaxgp.core.solution import Multipliers
@@ -133,3 +133,20 @@ def scalar(name: str, value: Any, like: jax.Array) -> jax.Array:
             f"{name} must be a scalar, but has shape {array.shape}. For a batch, use jax.vmap."
         )
     return array.reshape(())
+
+
+def unit_of(array: jax.Array, axis: int | None = None) -> jax.Array:
+    """A constant to divide by so that squares neither overflow nor vanish. It is 1 for zeros."""
+    size = jax.lax.stop_gradient(largest(array, axis))
+    return jnp.where(size > 0, size, 1)
+
+
+def with_derivative_of(formula: jax.Array, value: jax.Array) -> jax.Array:
+    """Return `value`, differentiated as `formula`, which equals it but for rounding."""
+    return jax.lax.stop_gradient(value) + (formula - jax.lax.stop_gradient(formula))
+
+
+def data_tolerance(like: jax.Array, constraint: Set) -> float:
+    """The relative amount by which rounding may have made a set's own numbers disagree."""
+    coarsest = max(epsilon(like), float(jnp.finfo(working_dtype(constraint)).eps))
+    return coarsest ** (2 / 3)

@@ -40,7 +40,9 @@ def ravel(point: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
 
     def unravel(flat: jax.Array) -> PyTree:
         pieces = zip(jnp.split(flat, ends[:-1]), layout, strict=False)
-        return structure.unflatten([a.reshape(shape).astype(kind) for a, (shape, kind) in pieces])
+        return jax.tree.unflatten(
+            structure, [a.reshape(shape).astype(kind) for a, (shape, kind) in pieces]
+        )
 
     flat = [jnp.ravel(leaf).astype(dtype) for leaf in leaves]
     return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype), unravel

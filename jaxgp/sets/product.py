@@ -85,5 +85,5 @@ def _join(parts: PyTree, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     pieces = jax.tree.leaves(parts)
     if [jnp.shape(piece) for piece in pieces] == [jnp.shape(leaf) for leaf in leaves]:
-        return structure.unflatten(pieces)
+        return jax.tree.unflatten(structure, pieces)
     return ravel(like)[1](ravel(pieces)[0])

@@ -56,24 +56,27 @@ def _threshold(y: jax.Array, total: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The largest entry, and `θ` measured from it, so that a large offset costs no accuracy."""
     top = jnp.max(y, initial=-jnp.inf)
 
+    shifted = y - top
+    count_above = lambda threshold: jnp.sum(shifted >= threshold, dtype=y.dtype)
+
     def raise_threshold(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        threshold, _, rounds = state
-        excess = y - top - threshold
-        count = jnp.sum(excess >= 0, dtype=y.dtype)
-        return threshold + (jnp.maximum(excess, 0).sum() - total) / count, threshold, rounds + 1
+        threshold, count, _ = state
+        threshold = (jnp.where(shifted >= threshold, shifted, 0).sum() - total) / count
+        return threshold, count_above(threshold), count
 
-    rising = lambda state: (state[0] > state[1]) & (state[2] <= y.size)
-    start = (-total, jnp.full_like(total, -jnp.inf), jnp.int32(0))
-    return top, control.while_loop(rising, raise_threshold, start)[0]
+    # Each round but the last drops an entry, which bounds the loop.
+    dropping = lambda state: state[1] < state[2]
+    start: tuple[jax.Array, ...] = (-total, count_above(-total), jnp.full_like(total, jnp.inf))
+    return top, control.while_loop(dropping, raise_threshold, start)[0]
 
 
-_batched_threshold = chunked(_threshold, CHUNK)
+simplex_threshold = chunked(_threshold, CHUNK)
 
 
 @jax.custom_jvp
 def project_onto_simplex(y: jax.Array, total: jax.Array) -> jax.Array:
     """Project the vector `y` onto the simplex with the given sum."""
-    top, threshold = _batched_threshold(y, total)
+    top, threshold = simplex_threshold(y, total)
     return nan_if(total < 0, jnp.maximum(y - top - threshold, 0))
 
 

@@ -1,0 +1,172 @@
+"""Sets given by linear equations, and the halfspace."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxgp.core.inputs import widen_to_infinity
+from jaxgp.core.linalg import epsilon, full_precision, largest
+from jaxgp.core.module import PyTree
+from jaxgp.core.solution import Multipliers
+from jaxgp.sets.base import (
+    ROUNDING_ERRORS,
+    LinearForm,
+    VectorSet,
+    data_tolerance,
+    nan_if,
+    scalar,
+    store_arrays,
+    unit_of,
+)
+from jaxgp.sets.points import ravel, spread
+from jaxgp.sets.pseudoinverse import pseudoinverse
+
+
+class Affine(VectorSet):
+    """The points with `Ax = b`. The projection is `y - A⁺(Ay - b)`, with `A⁺` the pseudoinverse.
+
+    Rows may be dependent and of any scale. Rows that contradict each other give NaN.
+
+    Examples:
+        >>> print(jaxgp.Affine([[1, 1], [2, 2]], [2, 4]).project([1, 2]).round(6))
+        [0.5 1.5]
+    """
+
+    A: ArrayLike
+    b: ArrayLike
+
+    def __post_init__(self) -> None:
+        store_arrays(self, "A", "b")
+
+    def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
+        """Project a vector."""
+        A, b = self._rows(y)
+        units = unit_of(A, axis=1)
+        A, b = A / units[:, None], b / units
+        inverse = pseudoinverse(A)
+        x = y - inverse @ (A @ y - b)
+        # A second pass removes the rounding that a distant y or nearly dependent rows leave.
+        x -= inverse @ (A @ x - b)
+
+        nearest = inverse @ b
+        allowed = data_tolerance(y, self) * largest(jnp.abs(A) @ jnp.abs(nearest))
+        allowed += ROUNDING_ERRORS * epsilon(y) * largest(y)
+        gap = A @ nearest - b
+        solvable = largest(gap - A @ (inverse @ gap)) <= allowed
+        return nan_if(~solvable | jnp.any((largest(A, axis=1) == 0) & (b != 0)), x)
+
+    def linear_form(self, x: PyTree) -> LinearForm:
+        """The equalities."""
+        flat, _ = ravel(x)
+        A, b = self._rows(flat)
+        return LinearForm.free(flat)._replace(A=A, b=b)
+
+    @full_precision
+    def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
+        """The least-squares solution of `A'·eq = normal`."""
+        flat, unravel = ravel(normal)
+        A, _ = self._rows(flat)
+        units = unit_of(A, axis=1)
+        eq = flat @ pseudoinverse(A / units[:, None]) / units
+        return Multipliers(flat[:0], eq, unravel(jnp.zeros_like(flat)))
+
+    def _rows(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        A, b = jnp.atleast_2d(jnp.asarray(self.A, y.dtype)), jnp.asarray(self.b, y.dtype)
+        if A.ndim > 2 or A.shape[1] != y.size:
+            raise ValueError(
+                f"Affine's A has shape {A.shape}, but the point has shape {y.shape} when ravelled. "
+                "Give A one column for each entry. For a batch, use jax.vmap."
+            )
+        if b.shape not in ((), (len(A),), (len(A), 1)):
+            raise ValueError(
+                f"Affine's b has shape {b.shape}, but A has shape {A.shape}. "
+                "Give b one entry for each row. For a batch, use jax.vmap."
+            )
+        return A, jnp.broadcast_to(b.ravel(), len(A))
+
+
+class _OneRow(VectorSet):
+    a: PyTree
+    b: ArrayLike
+
+    def __post_init__(self) -> None:
+        store_arrays(self, "b")
+
+    def _row(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
+        owner = type(self).__name__
+        a, _ = ravel(spread(f"{owner}'s a", self.a, x))
+        return a, scalar(f"{owner}'s b", self.b, a)
+
+
+def _weight(a: jax.Array, product: jax.Array) -> jax.Array:
+    """`product / a'a`, which is zero for a row of zeros."""
+    unit = unit_of(a)
+    squared = jnp.sum((a / unit) ** 2)
+    return product / unit / jnp.where(squared > 0, squared, 1) / unit
+
+
+def _onto_plane(y: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    unit = unit_of(a)
+    a, b = a / unit, b / unit
+    x = y - a * _weight(a, a @ y - b)
+    return x - a * _weight(a, a @ x - b)
+
+
+class Hyperplane(_OneRow):
+    """The points with `a'x = b`. The projection is `y - a(a'y - b)/a'a`.
+
+    `a` is a scalar, an array or a pytree prefix of the point.
+
+    Examples:
+        >>> print(jaxgp.Hyperplane([1, 1], 2).project([1, 2]))
+        [0.5 1.5]
+    """
+
+    def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
+        """Project a vector."""
+        a, b = self._row(point)
+        return nan_if((jnp.all(a == 0) & (b != 0)) | ~jnp.isfinite(b), _onto_plane(y, a, b))
+
+    def linear_form(self, x: PyTree) -> LinearForm:
+        """One equality."""
+        a, b = self._row(x)
+        return LinearForm.free(a)._replace(A=a[None], b=b[None])
+
+    def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
+        """`eq = a'normal / a'a`."""
+        a, (flat, unravel) = self._row(x)[0], ravel(normal)
+        eq = _weight(a, jnp.sum(a * flat))
+        return Multipliers(flat[:0], eq[None], unravel(jnp.zeros_like(flat)))
+
+
+class Halfspace(_OneRow):
+    """The points with `a'x <= b`. The projection is `y - a·max(a'y - b, 0)/a'a`.
+
+    `a` is a scalar, an array or a pytree prefix of the point.
+
+    Examples:
+        >>> print(jaxgp.Halfspace([1, 1], 2).project([1, 2]))
+        [0.5 1.5]
+    """
+
+    def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
+        """Project a vector."""
+        a, b = self._row(point)
+        b = widen_to_infinity(b)
+        inside = a @ y <= b
+        x = jnp.where(inside, y, _onto_plane(y, a, jnp.where(jnp.isinf(b), 0, b)))
+        return nan_if((jnp.all(a == 0) & (b < 0)) | ~(b > -jnp.inf), x)
+
+    def linear_form(self, x: PyTree) -> LinearForm:
+        """One inequality."""
+        a, b = self._row(x)
+        return LinearForm.free(a)._replace(G=a[None], h=widen_to_infinity(b)[None])
+
+    def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
+        """`ineq = a'normal / a'a` on the boundary, and zero inside."""
+        (a, b), (flat, unravel) = self._row(x), ravel(normal)
+        terms = a * ravel(x)[0]
+        tight = b - terms.sum() <= epsilon(a) ** 0.5 * (jnp.abs(terms).sum() + largest(a))
+        weight = _weight(a, jnp.sum(a * flat))
+        ineq = jnp.where(tight & (weight > 0), weight, 0)
+        return Multipliers(ineq[None], flat[:0], unravel(jnp.zeros_like(flat)))

@@ -1,0 +1,34 @@
+"""A pseudoinverse that is safe under `vmap` and has derivatives of every order."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.linalg import epsilon, full_precision, one_at_a_time
+
+# Dependent rows leave singular values of up to this many epsilons, times the root of the size.
+RANK_ROUNDING = 4
+
+
+@one_at_a_time
+def _by_singular_values(matrix: jax.Array) -> jax.Array:
+    cutoff = RANK_ROUNDING * epsilon(matrix) * min(matrix.shape) ** 0.5
+    # LAPACK may never return from an infinity.
+    return jnp.linalg.pinv(jnp.where(jnp.isfinite(matrix), matrix, 0), rtol=cutoff)
+
+
+@jax.custom_jvp
+def pseudoinverse(matrix: jax.Array) -> jax.Array:
+    """`A⁺`, for rows of like scale. The derivative keeps the rank (Golub and Pereyra, 1973)."""
+    return _by_singular_values(matrix) if matrix.size else matrix.T
+
+
+@pseudoinverse.defjvp
+@full_precision
+def _pseudoinverse_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (A,), (dA,) = primals, tangents
+    X = pseudoinverse(A)
+    # The brackets avoid a square matrix with a side as long as a row.
+    left, right = X.T @ dA.T, dA.T @ (X.T @ X)
+    return X, X @ (left - left @ (A @ X) - dA @ X - A @ right) + right
