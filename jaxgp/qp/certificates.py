@@ -7,10 +7,19 @@ are tiny beside their own terms, and the last is negative by far more than that 
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.linalg import epsilon
 from jaxgp.core.solution import Certificate
 from jaxgp.qp.problem import QP
-from jaxgp.qp.residual import ROUNDINGS, extent, noise_floor, precision, quotient
+from jaxgp.qp.reductions import combine_rows, fold, times
+from jaxgp.qp.residual import (
+    ROUNDINGS,
+    distances,
+    noise_floor,
+    precision,
+    quotient,
+    row_floor,
+    typical_length,
+)
 
 
 def no_certificate(qp: QP) -> Certificate:
@@ -20,72 +29,94 @@ def no_certificate(qp: QP) -> Certificate:
 
 def farkas_certificate(qp: QP, ineq: jax.Array, eq: jax.Array) -> Certificate:
     """Complete weights of the rows with the weights of the bounds that cancel them best."""
-    ineq = jnp.where(jnp.isfinite(qp.h), jnp.maximum(ineq, 0), 0)
-    bounds = -(ineq @ qp.G + eq @ qp.A)
+    ineq, zero = jnp.where(jnp.isfinite(qp.h), jnp.maximum(ineq, 0), 0), jnp.zeros_like(qp.q)
+    if not qp.bounded:
+        return Certificate(ineq, eq, zero, zero)
+    total, terms, _ = _add_rows(qp, ineq, eq)
     # Rounding times a distant bound would swamp the contradiction.
-    is_noise = jnp.abs(bounds) <= ROUNDINGS * epsilon(eq) * _column_terms(qp, ineq, eq)
-    is_open = jnp.isinf(jnp.where(bounds > 0, qp.ub, qp.lb))
-    return Certificate(ineq, eq, jnp.where(is_noise | is_open, 0, bounds), jnp.zeros_like(qp.q))
+    is_noise = jnp.abs(total) <= ROUNDINGS * epsilon(eq) * terms
+    is_open = jnp.isinf(jnp.where(total < 0, qp.ub, qp.lb))
+    return Certificate(ineq, eq, jnp.where(is_noise | is_open, 0, -total), zero)
 
 
 def proves_infeasible(qp: QP, certificate: Certificate) -> jax.Array:
     """Whether the weights add the constraints up to `0 <= a negative number`."""
     ineq, eq, bounds, _ = certificate
-    weights = jnp.concatenate([ineq, eq, bounds])
-    sides = jnp.concatenate([qp.h, qp.b, jnp.where(bounds > 0, qp.ub, qp.lb)])
-    products = weights * jnp.where(weights == 0, 0, sides)
-    terms = _column_terms(qp, ineq, eq) + jnp.abs(bounds)
-    defect = largest(quotient(ineq @ qp.G + eq @ qp.A + bounds, terms))
-
+    total, terms, floors = _add_rows(qp, ineq, eq)
+    weights, sides = (ineq, eq, bounds), (qp.h, qp.b, jnp.where(bounds > 0, qp.ub, qp.lb))
+    products = [w * jnp.where(w == 0, 0, side) for w, side in zip(weights, sides, strict=True)]
+    value, size, floor, defect, negative = fold(
+        [
+            products,
+            [jnp.abs(product) for product in products],
+            [jnp.abs(w) * floor for w, floor in zip(weights, floors, strict=True)],
+        ],
+        [quotient(jnp.abs(total + bounds), terms + jnp.abs(bounds)), -ineq],
+    )
     # A contradiction within the residual's floors, such as 0 <= -1e-17, is rounding in the data.
-    sizes = extent(qp, jnp.zeros_like(qp.q))
-    reach = jnp.concatenate([sizes.ineq, sizes.eq, jnp.full_like(bounds, sizes.x)])
-    excused = precision(eq.dtype).tolerance * (jnp.abs(weights) @ noise_floor(reach))
-    return jnp.all(ineq >= 0) & _outweighs(-products.sum() - excused, products, defect)
+    margin = -value - precision(eq.dtype).tolerance * floor
+    return (negative == 0) & _outweighs(margin, size, defect)
 
 
 def proves_unbounded(qp: QP, certificate: Certificate) -> jax.Array:
     """Whether the objective falls along a ray that no constraint blocks.
 
-    The problem is then unbounded if it has a feasible point, which this does not check.
+    The problem is then unbounded if it has a feasible point, which this does not check. The
+    check has no floors, so entries that should be zero must be: see `ray_certificate`.
     """
     ray = certificate.direction
-    ray = jnp.where(jnp.isfinite(jnp.where(ray > 0, qp.ub, qp.lb)), 0, ray)
-    # Entries that should be zero hold rounding, but a small entry can also be a small unit.
-    noise = _largest_defect(ray) * largest(ray)
-    candidates = jnp.stack([ray, jnp.where(jnp.abs(ray) <= noise, 0, ray)])
-    is_close = largest(ray - certificate.direction) <= noise
-    return is_close & jax.vmap(lambda ray: _is_descent_ray(qp, ray))(candidates).any()
-
-
-def _is_descent_ray(qp: QP, ray: jax.Array) -> jax.Array:
-    relative = lambda matrix: quotient(matrix @ ray, jnp.abs(matrix * ray).sum(1))
-    defects = [jnp.maximum(relative(qp.G), 0) * jnp.isfinite(qp.h), relative(qp.A)]
-    is_flat = jnp.bool_(True)
+    ineq, eq = times(qp.G, ray), times(qp.A, ray)
+    defects = [
+        quotient(ineq.value, ineq.terms) * jnp.isfinite(qp.h),
+        quotient(jnp.abs(eq.value), eq.terms),
+        _is_blocked(qp, ray),
+    ]
+    upturn = jnp.zeros_like(ray)
     if not qp.linear:
-        defects.append(relative(qp.P))
-        terms = jnp.abs(ray) @ jnp.abs(qp.P * ray).sum(1)
-        is_flat = ray @ (qp.P @ ray) <= ROUNDINGS * epsilon(ray) * terms
-    return is_flat & _outweighs(-(qp.q @ ray), qp.q * ray, largest(jnp.concatenate(defects)))
+        bend = times(qp.P, ray)
+        defects.append(quotient(jnp.abs(bend.value), bend.terms))
+        upturn = ray * bend.value - ROUNDINGS * epsilon(ray) * jnp.abs(ray) * bend.terms
+    slope, size, curvature, defect = fold([qp.q * ray, jnp.abs(qp.q * ray), upturn], [defects])
+    return (curvature <= 0) & _outweighs(-slope, size, defect)
 
 
-def _column_terms(qp: QP, ineq: jax.Array, eq: jax.Array) -> jax.Array:
-    """The size of each column's terms, when every weight holds rounding from the largest."""
-    blocks = [jnp.abs(qp.G), jnp.abs(qp.A)]
-    norms = [blocks[0].sum(1) * jnp.isfinite(qp.h), blocks[1].sum(1)]
-    heaviest = jnp.maximum(largest(ineq * norms[0]), largest(eq * norms[1]))
-    noise = precision(eq.dtype).floor * heaviest
-    ineq, eq = (
-        jnp.where(weights == 0, 0, jnp.abs(weights) + quotient(noise, norm))
-        for weights, norm in zip((ineq, eq), norms, strict=True)
+def ray_certificate(qp: QP, ray: jax.Array, units: jax.Array | float = 1.0) -> Certificate:
+    """The direction `ray·units` with a largest entry of one, cleared of the rounding in `ray`."""
+    longest, length = fold(maxima=[jnp.abs(ray), jnp.abs(ray * units)])
+    is_noise = (jnp.abs(ray) <= _largest_defect(ray) * longest) | _is_blocked(qp, ray)
+    return no_certificate(qp)._replace(direction=quotient(ray * units, length) * ~is_noise)
+
+
+def _is_blocked(qp: QP, ray: jax.Array) -> jax.Array:
+    return (ray != 0) & jnp.isfinite(jnp.where(ray > 0, qp.ub, qp.lb))
+
+
+def _add_rows(
+    qp: QP, ineq: jax.Array, eq: jax.Array
+) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
+    """`G'·ineq + A'·eq`, the size of its terms, and the floors of the rows and the bounds."""
+    norms = [times(matrix, qp.q).norms for matrix in (qp.G, qp.A)]
+    heaviest, farthest = fold(
+        maxima=[[jnp.abs(ineq * norms[0]), jnp.abs(eq * norms[1])], distances(qp, *norms)]
     )
-    return ineq @ blocks[0] + eq @ blocks[1]
+    # Every weight that is not zero can hold rounding from the heaviest.
+    noise = precision(eq.dtype).floor * heaviest
+    size = lambda weights, norm: jnp.where(
+        weights == 0, 0, jnp.abs(weights) + quotient(noise, norm)
+    )
+    total, terms = map(
+        jnp.add,
+        combine_rows(qp.G, ineq, size(ineq, norms[0])),
+        combine_rows(qp.A, eq, size(eq, norms[1])),
+    )
+    length = typical_length(jnp.zeros_like(farthest), farthest)
+    return total, terms, [*(row_floor(norm, length) for norm in norms), noise_floor(length)]
 
 
 def _largest_defect(like: jax.Array) -> float:
     return max(precision(like.dtype).tolerance / 10, 4 * ROUNDINGS * epsilon(like))
 
 
-def _outweighs(margin: jax.Array, products: jax.Array, defect: jax.Array) -> jax.Array:
+def _outweighs(margin: jax.Array, size: jax.Array, defect: jax.Array) -> jax.Array:
     doubt = precision(margin.dtype).ceiling * (defect + ROUNDINGS * epsilon(margin) / 2)
-    return (defect <= _largest_defect(margin)) & (margin > doubt * jnp.abs(products).sum())
+    return (defect <= _largest_defect(margin)) & (margin > doubt * size)

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.linalg import epsilon
 from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.reductions import Product, combine_rows, fold, times
 
 
 class Precision(NamedTuple):
@@ -63,42 +64,37 @@ def noise_floor(reach: jax.Array) -> jax.Array:
     return jnp.minimum(constants.floor * reach, constants.ceiling)
 
 
-class Extent(NamedTuple):
-    """The sizes that the floors are made from.
-
-    Attributes:
-        constraints: The distance from the origin to the farthest constraint.
-        x: The size of the point. If it is tiny, that of the data stands in, up to one.
-        ineq: The most that a point of that size can put into each row; one for a row of zeros.
-        eq: The same for the equalities.
-    """
-
-    constraints: jax.Array
-    x: jax.Array
-    ineq: jax.Array
-    eq: jax.Array
+def row_floor(norms: jax.Array, length: jax.Array) -> jax.Array:
+    """The floor for rows with these 1-norms, at a point of this length."""
+    return noise_floor(jnp.where(norms > 0, norms * length, 1))
 
 
-def extent(qp: QP, x: jax.Array) -> Extent:
-    """Measure a problem around the point `x`."""
-    norms = jnp.abs(qp.G).sum(1), jnp.abs(qp.A).sum(1)
-    distances = [
-        jnp.where(norm > 0, quotient(finite_part(side), norm), 0)
-        for side, norm in zip((qp.h, qp.b), norms, strict=True)
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """The diagonal as a strided slice, which costs no kernel of its own."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def distances(qp: QP, ineq_norms: jax.Array, eq_norms: jax.Array) -> list[jax.Array]:
+    """How far each constraint lies from the origin."""
+    rows = [
+        jnp.where(norms > 0, quotient(finite_part(side), norms), 0)
+        for side, norms in ((qp.h, ineq_norms), (qp.b, eq_norms))
     ]
-    if qp.bounded:
-        distances += [finite_part(qp.lb), finite_part(qp.ub)]
-    data = constraints = largest(jnp.concatenate(distances))
-    if not qp.linear:
-        data = jnp.maximum(data, quotient(largest(qp.q), largest(jnp.diagonal(qp.P))))
-    size = jnp.maximum(largest(x), jnp.where(data > 0, jnp.minimum(data, 1), 1))
-    return Extent(constraints, size, *(jnp.where(norm > 0, norm * size, 1) for norm in norms))
+    bounds = [finite_part(qp.lb), finite_part(qp.ub)] if qp.bounded else []
+    return [jnp.abs(vector) for vector in rows + bounds]
+
+
+def typical_length(largest_x: jax.Array, data_length: jax.Array) -> jax.Array:
+    """The size of a point. If it is tiny, the size that the data suggest stands in, up to one."""
+    return jnp.maximum(largest_x, jnp.where(data_length > 0, jnp.minimum(data_length, 1), 1))
 
 
 def violation(qp: QP, x: jax.Array) -> jax.Array:
     """The largest relative violation of a constraint: the primal part of the residual."""
-    worst = _primal_error(qp, x, qp.G @ x - qp.h, qp.A @ x - qp.b, extent(qp, x))
-    return jnp.where(jnp.isfinite(largest(x)), worst, jnp.inf)
+    ineq, eq = times(qp.G, x), times(qp.A, x)
+    total, largest_x, farthest = fold([x], [jnp.abs(x), distances(qp, ineq.norms, eq.norms)])
+    (worst,) = fold(maxima=[_primal_errors(qp, x, ineq, eq, typical_length(largest_x, farthest))])
+    return jnp.where(jnp.isfinite(total), worst, jnp.inf)
 
 
 def kkt_residual(qp: QP, point: Point) -> jax.Array:
@@ -107,60 +103,72 @@ def kkt_residual(qp: QP, point: Point) -> jax.Array:
     A multiplier of the wrong sign, or of an infinite bound, counts as zero. A point that is not
     finite gets NaN or infinity.
     """
-    x, constants = point.x, precision(qp.q.dtype)
-    size, sizes = jnp.abs(x), extent(qp, x)
-    excess, mismatch = qp.G @ x - qp.h, qp.A @ x - qp.b
-    ineq = jnp.maximum(point.ineq, 0) * jnp.isfinite(qp.h)
-    force = ineq @ qp.G + point.eq @ qp.A
-    force_terms = _weigh(qp.G, ineq[:, None], 0) + _weigh(qp.A, point.eq[:, None], 0)
-    gap = ineq @ jnp.abs(finite_part(excess)) + jnp.abs(point.eq @ mismatch)
+    x, y, constants = point.x, point.eq, precision(qp.q.dtype)
+    z, zero = jnp.maximum(point.ineq, 0) * jnp.isfinite(qp.h), jnp.zeros_like(x)
+    ineq, eq = times(qp.G, x), times(qp.A, x)
+    bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x)
+    curvature = zero if qp.linear else diagonal(qp.P)
+    force, force_terms = map(jnp.add, combine_rows(qp.G, z, z), combine_rows(qp.A, y, jnp.abs(y)))
+    slackness = [z * finite_part(ineq.value - qp.h), y * (eq.value - qp.b)]
     if qp.bounded:
         side = jnp.where(point.bounds > 0, qp.ub, qp.lb)
         bounds = point.bounds * jnp.isfinite(side)
         force, force_terms = force + bounds, force_terms + jnp.abs(bounds)
-        gap += jnp.abs(bounds) @ jnp.abs(finite_part(x - side))
+        slackness.append(bounds * finite_part(x - side))
+    stationarity, gradient_terms = bend.value + qp.q + force, bend.terms + jnp.abs(qp.q)
 
-    zero = jnp.zeros_like(x)
-    slope, slope_terms, curvature = (
-        (zero, zero, zero) if qp.linear else (qp.P @ x, _weigh(qp.P, x, 1), jnp.diagonal(qp.P))
-    )
-    stationarity = slope + qp.q + force
-    gradient_terms = slope_terms + jnp.abs(qp.q)
-    gradient_size = largest(gradient_terms)
-    gradient_size = jnp.where(gradient_size + largest(curvature) == 0, 1, gradient_size)
-    terms = gradient_terms + jnp.minimum(force_terms, constants.leverage * gradient_size)
-    reach = jnp.maximum(largest(terms), gradient_size) + curvature * sizes.x
-    dual_error = largest(quotient(stationarity, terms + noise_floor(reach)))
+    size = jnp.abs(x)
+    sums = {
+        "slackness": [jnp.abs(products) for products in slackness],
+        "x'r": x * stationarity,
+        "x'Px": x * bend.value,
+        "q'x": qp.q * x,
+        "|x|'|P||x|": size * bend.terms,
+        "|q|'|x|": jnp.abs(qp.q * x),
+        "|x|'|force|": size * force_terms,
+    }
+    maxima = {
+        "x": size,
+        "q": jnp.abs(qp.q),
+        "curvature": curvature,
+        "gradient": gradient_terms,
+        "force": force_terms,
+        "distance": distances(qp, ineq.norms, eq.norms),
+    }
+    of = dict(zip(sums | maxima, fold([*sums.values()], [*maxima.values()]), strict=True))
 
-    value_size = jnp.abs(x @ slope) + jnp.abs(qp.q) @ size
-    rounding = ROUNDINGS * epsilon(x)
-    gap_size = value_size + noise_floor(reach.sum() * sizes.x)
-    gap_size += rounding / constants.tolerance * (size @ (gradient_terms + force_terms))
-    gap_error = quotient(gap + jnp.abs(x @ stationarity), gap_size)
+    free_length = jnp.where(of["curvature"] > 0, quotient(of["q"], of["curvature"]), 0)
+    length = typical_length(of["x"], jnp.maximum(of["distance"], free_length))
+    gradient = jnp.where(of["gradient"] + of["curvature"] == 0, 1, of["gradient"])
+    most_force = constants.leverage * gradient
+    reach = jnp.maximum(gradient, jnp.minimum(of["force"], most_force))
+    dual_sizes = gradient_terms + jnp.minimum(force_terms, most_force)
+    dual_sizes += noise_floor(reach + curvature * length)
+    dual_errors = quotient(jnp.abs(stationarity), dual_sizes)
+    (worst,) = fold(maxima=[[dual_errors, *_primal_errors(qp, x, ineq, eq, length)]])
 
-    primal_error = _primal_error(qp, x, excess, mismatch, sizes)
-    worst = jnp.maximum(primal_error, jnp.maximum(dual_error, gap_error))
-    if not qp.linear:
-        # Far along a null vector of P, rounding in Px can balance q and pass for a minimum.
-        descent = -(qp.q @ x)
-        is_lost = (descent > 0) & (jnp.abs(x @ slope) + descent < rounding * (size @ slope_terms))
-        worst += is_lost & (largest(x) > constants.leverage * sizes.constraints)
+    rounding, quadratic = ROUNDINGS * epsilon(x), jnp.abs(of["x'Px"])
+    all_terms = of["|x|'|P||x|"] + of["|q|'|x|"] + of["|x|'|force|"]
+    gap = of["slackness"] + jnp.abs(of["x'r"])
+    gap_size = quadratic + of["|q|'|x|"] + rounding / constants.tolerance * all_terms
+    gap_size += noise_floor(len(x) * length * (reach + of["curvature"] * length))
+    # Far along a null vector of P, rounding in Px can balance q and pass for a minimum.
+    is_lost = (of["q'x"] < 0) & (quadratic - of["q'x"] < rounding * of["|x|'|P||x|"])
+    is_lost &= of["x"] > constants.leverage * of["distance"]
+    worst = jnp.maximum(worst, quotient(gap, gap_size)) + is_lost
     # A sum carries a NaN on every backend, which a maximum need not.
-    return jnp.where(jnp.isfinite(gap + stationarity.sum() + gap_size), worst, jnp.inf)
+    return jnp.where(jnp.isfinite(gap + gap_size), worst, jnp.inf)
 
 
-def _weigh(matrix: jax.Array, weights: jax.Array, axis: int) -> jax.Array:
-    return jnp.abs(matrix * weights).sum(axis)
-
-
-def _primal_error(
-    qp: QP, x: jax.Array, excess: jax.Array, mismatch: jax.Array, sizes: Extent
-) -> jax.Array:
+def _primal_errors(
+    qp: QP, x: jax.Array, ineq: Product, eq: Product, length: jax.Array
+) -> list[jax.Array]:
+    size = lambda rows, side: rows.terms + jnp.abs(side) + row_floor(rows.norms, length)
     errors = [
-        jnp.maximum(excess, 0) / (_weigh(qp.G, x, 1) + jnp.abs(qp.h) + noise_floor(sizes.ineq)),
-        mismatch / (_weigh(qp.A, x, 1) + jnp.abs(qp.b) + noise_floor(sizes.eq)),
+        jnp.maximum(ineq.value - qp.h, 0) / size(ineq, qp.h),
+        jnp.abs(eq.value - qp.b) / size(eq, qp.b),
     ]
     if qp.bounded:
         nearest = jnp.clip(x, qp.lb, qp.ub)
-        errors.append((x - nearest) / (jnp.abs(x) + jnp.abs(nearest) + noise_floor(sizes.x)))
-    return largest(jnp.concatenate(errors))
+        errors.append(jnp.abs(x - nearest) / (jnp.abs(x) + jnp.abs(nearest) + noise_floor(length)))
+    return errors
