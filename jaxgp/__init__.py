@@ -17,16 +17,35 @@ from jaxgp.sets.polyhedron import Polyhedron
 from jaxgp.sets.product import Product
 from jaxgp.sets.simplex import Simplex
 from jaxgp.sets.transport import Transport
+from jaxgp.smooth.api import minimize
+from jaxgp.smooth.momentum import HeavyBall, Nesterov
+from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.steps import (
+    ArmijoArc,
+    ArmijoDirection,
+    Backtracking,
+    Constant,
+    Diminishing,
+    Spectral,
+)
 from jaxgp.training import keep_within
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Affine",
+    "ArmijoArc",
+    "ArmijoDirection",
+    "Backtracking",
     "Box",
     "BoxSection",
     "Certificate",
+    "ChebyshevBox",
+    "Constant",
+    "Diminishing",
+    "DualActiveSet",
     "Halfspace",
+    "HeavyBall",
     "History",
     "Hyperplane",
     "Implicit",
@@ -34,23 +53,25 @@ __all__ = [
     "L2Ball",
     "Monotone",
     "Multipliers",
+    "Nesterov",
     "NonNegative",
     "PSDCone",
+    "Polyhedron",
     "Product",
+    "ProjectedGradient",
     "SecondOrderCone",
     "Set",
     "Simplex",
     "Smoothed",
     "Solution",
+    "Spectral",
     "Sphere",
     "Status",
     "Transport",
     "Unrolled",
-    "ChebyshevBox",
-    "DualActiveSet",
-    "Polyhedron",
     "chebyshev_box",
     "keep_within",
+    "minimize",
     "solve_lp",
     "solve_qp",
 ]

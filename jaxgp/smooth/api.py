@@ -1,0 +1,160 @@
+"""`minimize`: check the input, flatten it, and hoist what the functions close over."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxgp.core import control
+from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
+from jaxgp.core.inputs import working_dtype
+from jaxgp.core.linalg import full_precision
+from jaxgp.core.module import PyTree
+from jaxgp.core.options import check_options
+from jaxgp.core.solution import Solution
+from jaxgp.sets.points import as_point, outline, ravel
+from jaxgp.smooth.blocks import Layout, split
+from jaxgp.smooth.closures import Traced, hoist
+from jaxgp.smooth.defaults import SOLVERS
+from jaxgp.smooth.residual import DEFAULT_TOL
+from jaxgp.smooth.solve import Warm, solve
+from jaxgp.smooth.solvers.base import Solver, Start
+
+
+@full_precision
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    constraint: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    derivative: Derivative | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find a local minimum of `fun(x, *args)` over a set: a point with `x = Π(x - ∇f(x))`.
+
+    The solve can be compiled, mapped and differentiated in `args`, in values that `fun` closes
+    over, and in the set's numbers. A numerical failure is a status, with a zero derivative.
+
+    Args:
+        fun: A smooth function that JAX can differentiate, with a scalar output.
+        x0: The start: an array or a pytree of arrays. It may be infeasible. It sets the dtype.
+        constraint: A set, any object with a Euclidean `project(y)`, or None for no constraint.
+        args: Further arguments of `fun`, of any type.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        solver: The method. The default suits the set and the size.
+        tol: The bound on the residual: by default 1e-8 in float64 and 1e-5 in float32.
+        max_steps: The limit on iterations. The default suits the solver.
+        derivative: `Implicit()`, the default, or `Unrolled()`.
+        warm_start: An earlier solution to start from. If that solve left no point, `x0` is used.
+        history: Whether to keep every iterate.
+        progress: Whether to show a progress bar.
+
+    Examples:
+        >>> def nearest(target):
+        ...     loss = lambda x: jnp.sum((x - target) ** 2)
+        ...     return jaxgp.minimize(loss, jnp.zeros(2), jaxgp.Box(0.0, 1.0)).x
+        >>> print(nearest(jnp.array([2.0, 0.5])).round(6))
+        [1.  0.5]
+        >>> print(jax.grad(lambda target: nearest(target).sum())(jnp.array([0.2, 0.5])).round(6))
+        [1. 1.]
+    """
+    options = {"solver": solver, "tol": tol, "max_steps": max_steps, "warm_start": warm_start}
+    check_options("minimize", derivative=derivative, **options)
+    _check_choices(solver, derivative)
+    point = as_start("x0", x0, args, constraint)
+    flat = ravel(point)[0]
+    objective, blocks = flat_objective(fun, point, args, has_aux), split(constraint, point)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Under shard_map a trace is typed by mesh axes, and x varies wherever the problem does.
+        point = control.vary_like(point, (objective, blocks, solver, tol, warm_start))
+        objective, blocks = flat_objective(fun, point, args, has_aux), split(constraint, point)
+    return solve(
+        objective,
+        blocks,
+        point,
+        jnp.asarray(DEFAULT_TOL[flat.dtype] if tol is None else tol, flat.dtype),
+        None if solver is None else solver.hoisted(point),
+        None if warm_start is None else _warm(warm_start, point),
+        max_steps=None if max_steps is None else int(max_steps),
+        unrolled=isinstance(derivative, Unrolled),
+        history=bool(history),
+        progress=bool(progress),
+    )
+
+
+def as_start(name: str, x0: PyTree, *data: PyTree) -> PyTree:
+    """`x0` in one float dtype: its own or, if it has only untyped numbers, that of `data`."""
+    point = as_point(name, x0)
+    if not Layout.of(point).size:
+        raise ValueError(f"{name} has no entries. Pass an array, or a pytree of arrays.")
+    is_float = lambda leaf: hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    is_typed = lambda leaf: is_float(leaf) and not getattr(leaf, "weak_type", False)
+    dtype = working_dtype(x0 if any(map(is_typed, jax.tree.leaves(x0))) else data)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), point)
+
+
+def flat_objective(fun: Callable[..., Any], point: PyTree, args: Any, has_aux: bool) -> Traced:
+    """`fun` as a map from the flat point to the value and the auxiliary output."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of x, but is a {type(fun).__name__}.")
+    layout = Layout.of(point)
+
+    def objective(x: jax.Array) -> tuple[jax.Array, PyTree]:
+        output = fun(layout.unravel(x), *(args if isinstance(args, tuple) else (args,)))
+        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError(
+                f"With has_aux=True, fun must return (value, aux), but returned {outline(output)}."
+            )
+        value, aux = output if has_aux else (output, None)
+        return control.vary_like(_as_value(value).astype(x.dtype), x), aux
+
+    return hoist(objective, ravel(point)[0])
+
+
+def _as_value(value: Any) -> jax.Array:
+    if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
+        raise TypeError(
+            f"fun must return a scalar, but returned a {type(value).__name__}. "
+            "To return (value, aux), pass has_aux=True."
+        )
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise ValueError(
+            f"fun must return a scalar, but returned shape {value.shape}. "
+            "Sum it, or for a batch of problems, use jax.vmap."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("fun returned a complex number. Return a real one, such as its abs.")
+    return value
+
+
+def _check_choices(solver: Any, derivative: Derivative | None) -> None:
+    if not isinstance(solver, Solver | None):
+        names = ", ".join(f"jaxgp.{kind.__name__}()" for kind in SOLVERS)
+        raise TypeError(f"solver must be one of {names} for minimize, but is {solver!r}.")
+    if isinstance(derivative, Smoothed):
+        raise ValueError(
+            "derivative=Smoothed is for solve_qp, solve_lp and Polyhedron.project. "
+            "minimize takes Implicit() or Unrolled()."
+        )
+
+
+def _warm(earlier: Solution, point: PyTree) -> Warm:
+    if Layout.of(earlier.x) != Layout.of(point):
+        raise ValueError(
+            f"warm_start.x has {outline(earlier.x)}, but x0 has {outline(point)}. "
+            "Pass the solution of a problem of the same shape. For a batch, use jax.vmap."
+        )
+    ineq, eq, _ = earlier.multipliers
+    return Warm(Start(ravel(earlier.x)[0], ineq, eq), {earlier.solver: earlier.memory})

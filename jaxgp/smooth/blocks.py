@@ -1,0 +1,138 @@
+"""The user's set, cut into the parts of a product, each on its own stretch of the flat point."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgp.core.module import Module, PyTree, static
+from jaxgp.sets.base import LinearForm, Set
+from jaxgp.sets.box import Box
+from jaxgp.sets.nonlinear import NonlinearConstraints
+from jaxgp.sets.points import outline, ravel
+from jaxgp.sets.product import Product
+from jaxgp.smooth.closures import Traced, hoist
+
+
+class Layout(NamedTuple):
+    """How a flat vector becomes a pytree."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, point: PyTree) -> "Layout":
+        """The layout of `point`."""
+        leaves, structure = jax.tree.flatten(point)
+        return cls(structure, tuple(map(jnp.shape, leaves)))
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, flat: jax.Array) -> PyTree:
+        """The pytree whose entries are the last axis of `flat`."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        pairs = zip(jnp.split(flat, ends[:-1], axis=-1), self.shapes, strict=True)
+        return self.structure.unflatten([a.reshape(flat.shape[:-1] + shape) for a, shape in pairs])
+
+
+class OwnSet(Set):
+    """A user's set, of which only `project` is known."""
+
+    projection: Traced
+    name: str
+
+    def project(self, y: PyTree) -> PyTree:
+        """The user's projection."""
+        return self.projection(ravel(y)[0])
+
+
+class OnPoint(Module):
+    """A traced function of the flat point, as a function of the pytree."""
+
+    function: Traced
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return self.function(ravel(x)[0])
+
+
+class Block(Module):
+    """One set, and the entries `start:start + layout.size` that it constrains."""
+
+    set: Set
+    start: int = static()
+    layout: Layout = static()
+
+    @property
+    def name(self) -> str:
+        """What the user calls the set."""
+        return self.set.name if isinstance(self.set, OwnSet) else type(self.set).__name__
+
+    @property
+    def entries(self) -> slice:
+        """Where the block lies in the flat point."""
+        return slice(self.start, self.start + self.layout.size)
+
+    def part(self, x: jax.Array) -> PyTree:
+        """The block's entries of `x`, as its set expects them."""
+        return self.layout.unravel(x[self.entries])
+
+    def linear_form(self, x: jax.Array) -> LinearForm | None:
+        """The linear rows and the bounds, or None for a set that has no such form."""
+        if isinstance(self.set, NonlinearConstraints):
+            return self.set.within_form(self.part(x))
+        return self.set.linear_form(self.part(x))
+
+    def row_count(self, x: jax.Array) -> int | None:
+        """The number of rows, linear or not, or None for a set known only by its projection."""
+        if not isinstance(self.set, NonlinearConstraints):
+            counts = self.set.row_counts(self.part(x))
+            return None if counts is None else sum(counts)
+        rows = self.set
+        values, form = jax.eval_shape(lambda p: (rows.values(p), rows.within_form(p)), self.part(x))
+        return sum(array.size for array in (*values, form.h, form.b))
+
+
+def split(constraint: Any, point: PyTree) -> tuple[Block, ...]:
+    """Cut the `constraint` of `minimize` into blocks whose closures are hoisted."""
+    if constraint is None:
+        constraint = Box()
+    if isinstance(constraint, type):
+        raise TypeError(f"constraint is a class. Pass an instance: {constraint.__name__}().")
+    if not callable(getattr(constraint, "project", None)):
+        raise TypeError(
+            "constraint must be a set, such as jaxgp.Box(lb, ub), or have a project method, but is "
+            f"a {type(constraint).__name__}. For a set on each part of x0, use jaxgp.Product."
+        )
+    parts = constraint.parts(point) if isinstance(constraint, Product) else [(constraint, point)]
+    blocks, start = [], 0
+    for own, part in parts:
+        if size := Layout.of(part).size:
+            blocks.append(Block(_hoisted(own, part), start, Layout.of(part)))
+            start += size
+    return tuple(blocks)
+
+
+def _hoisted(constraint: Any, point: PyTree) -> Set:
+    flat, layout = ravel(point)[0], Layout.of(point)
+    if isinstance(constraint, NonlinearConstraints):
+        rows = {name: getattr(constraint, name) for name in ("ineq", "eq")}
+        on_point = lambda function: OnPoint(hoist(lambda x: function(layout.unravel(x)), flat))
+        return constraint.replace(**{k: on_point(v) for k, v in rows.items() if v is not None})
+    if getattr(type(constraint), "project", hoist).__module__.startswith("jaxgp.sets."):
+        return constraint
+
+    def project(y: jax.Array) -> PyTree:
+        nearest = constraint.project(layout.unravel(y))
+        if Layout.of(nearest) != layout:
+            raise ValueError(
+                f"constraint.project returned {outline(nearest)} for the point {outline(point)}. "
+                "Return a point with the structure and shapes of the one given."
+            )
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, y.dtype), nearest)
+
+    return OwnSet(hoist(project, flat), type(constraint).__name__)

@@ -1,0 +1,164 @@
+"""Users' functions as pytrees, so that what they close over can be batched and differentiated.
+
+A function is traced on every call, so no closed-over value is ever stale. Its numbers become
+leaves, and the rest is compared by structure, so an equal function compiles nothing new.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from jaxgp.core.module import Module, PyTree, static
+
+# Past this many Python numbers, passing each as an argument costs more than it saves.
+MOST_HOISTED_LITERALS = 256
+
+
+class Structure(NamedTuple):
+    """What identifies a jaxpr, and the names of the primitives in it."""
+
+    key: Hashable
+    primitives: frozenset[str]
+
+    def uses(self, prefix: str) -> bool:
+        """Whether the name of any primitive starts so."""
+        return any(name.startswith(prefix) for name in self.primitives)
+
+
+class Program:
+    """A jaxpr with no constants. It equals any other that computes the same thing."""
+
+    def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        structure = _structure(jaxpr)
+        self.reverse_only = structure.uses("custom_vjp")
+        self.has_custom_rules = self.reverse_only or structure.uses("custom_jvp")
+        self.key = (structure.key, outputs, _rules(jaxpr) if self.has_custom_rules else None)
+        self.hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self.key == other.key
+
+
+class Traced(Module):
+    """A function whose leaves are the numbers that it closed over."""
+
+    numbers: list[jax.Array]
+    program: Program = static()
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        leaves = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.numbers, *jax.tree.leaves(args))
+        return self.program.outputs.unflatten(leaves)
+
+
+def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
+    """Trace `function` on arguments shaped like `examples`."""
+    # JAX remembers a function's trace, and with it the old closure. A new lambda has none.
+    closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    jaxpr, numbers = closed.jaxpr, list(closed.consts)
+    inputs, equations = list(jaxpr.constvars), jaxpr.eqns
+
+    def is_float_literal(atom: Any) -> bool:
+        return isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+
+    def as_input(atom: Any) -> Any:
+        if not is_float_literal(atom):
+            return atom
+        numbers.append(atom.val)
+        inputs.append(Var(atom.aval))
+        return inputs[-1]
+
+    # Under the user's jit, Python numbers cannot change, and XLA simplifies constants.
+    count = sum(is_float_literal(atom) for equation in equations for atom in equation.invars)
+    if count <= MOST_HOISTED_LITERALS and not isinstance(jnp.zeros(1), jax.core.Tracer):
+        equations = [eqn.replace(invars=list(map(as_input, eqn.invars))) for eqn in equations]
+    jaxpr = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations)
+    return Traced(numbers, Program(jaxpr, jax.tree.structure(outputs)))
+
+
+class _Identity:
+    """Compares an object by identity, and keeps it alive so that its id is not reused."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+
+    def __hash__(self) -> int:
+        return id(self.target)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.target is other.target
+
+
+_structures: weakref.WeakKeyDictionary[Any, Structure] = weakref.WeakKeyDictionary()
+
+
+def _structure(jaxpr: Any) -> Structure:
+    if jaxpr in _structures:
+        return _structures[jaxpr]
+    primitives: set[str] = set()
+    positions: dict[Var, int] = {}
+
+    def atom(item: Any) -> Hashable:
+        if isinstance(item, Literal):
+            return item.aval, np.asarray(item.val).tobytes()
+        return item.aval, positions.setdefault(item, len(positions))
+
+    def parameter(value: Any) -> Hashable:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            inner = _structure(value)
+            primitives.update(inner.primitives)
+            return inner.key
+        return tuple(map(parameter, value)) if isinstance(value, list | tuple) else _value(value)
+
+    def equation(eqn: Any) -> Hashable:
+        primitives.add(eqn.primitive.name)
+        # A custom derivative is a new closure in each trace. `_rules` compares what it computes.
+        is_custom = eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+        is_rule = lambda value: callable(value) or hasattr(value, "call_wrapped")
+        kept = [(k, parameter(v)) for k, v in eqn.params.items() if not (is_custom and is_rule(v))]
+        return eqn.primitive, tuple(kept), *map(atom, [*eqn.invars, *eqn.outvars])
+
+    body = getattr(jaxpr, "jaxpr", jaxpr)
+    key = (
+        tuple(map(_value, getattr(jaxpr, "consts", ()))),
+        tuple(map(atom, [*body.constvars, *body.invars])),
+        tuple(map(equation, body.eqns)),
+        tuple(map(atom, body.outvars)),
+    )
+    return _structures.setdefault(jaxpr, Structure(key, frozenset(primitives)))
+
+
+def _value(value: Any) -> Hashable:
+    if isinstance(value, jax.Array):
+        return _Identity(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype, value.shape, value.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return value
+
+
+def _rules(jaxpr: Jaxpr) -> Hashable:
+    """The structure of the reverse derivative, with any value that only a custom rule holds."""
+
+    def pull_back(*inputs: jax.Array) -> PyTree:
+        is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        floats = lambda last: list(filter(is_float, jax.core.eval_jaxpr(jaxpr, [], *rest, last)))
+        *rest, point = inputs
+        outputs, back = jax.vjp(floats, point)
+        return back(outputs) if is_float(point) else None
+
+    try:
+        return _structure(jax.make_jaxpr(pull_back)(*(var.aval for var in jaxpr.invars))).key
+    except Exception:  # Whatever the reason, a function that is not understood equals no other.
+        return object()

@@ -1,0 +1,33 @@
+"""Which solver `minimize` uses when the user names none, and which it refuses."""
+
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.solvers.base import Solver
+from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.steps import Backtracking
+
+SOLVERS: tuple[type[Solver], ...] = (ProjectedGradient,)
+
+
+def default_solver(problem: Problem) -> Solver:
+    """The rule of `docs/minimize-residual.md`."""
+    if problem.unrolled:
+        return ProjectedGradient(Backtracking())
+    return ProjectedGradient()
+
+
+def require_suitable(solver: Solver, problem: Problem) -> None:
+    """Refuse a solver that cannot handle the set or the derivative, and name those that can."""
+    name = type(solver).__name__
+    if not solver.handles(problem):
+        sets = ", ".join(dict.fromkeys(block.name for block in problem.blocks))
+        able = " or ".join(kind.__name__ for kind in SOLVERS if kind.handles(problem))
+        raise ValueError(
+            f"solver={name} cannot handle this constraint ({sets}): it needs {solver.scope}. "
+            f"Use {able}, or leave solver out."
+        )
+    if problem.unrolled and not solver.unrollable:
+        able = " or ".join(kind.__name__ for kind in SOLVERS if kind.unrollable)
+        raise ValueError(
+            f"derivative=Unrolled() cannot pass through solver={name}. "
+            f"Use {able}, or the default derivative, Implicit()."
+        )

@@ -1,0 +1,218 @@
+"""The derivatives of `minimize`.
+
+With `u` the point and the rows' multipliers, and `∇L` the gradient of the Lagrangian in `u`, a
+solution satisfies `u = Π(u - t∇L(u, θ), θ)`. `Π` projects `x`, and zeroes the multipliers of rows
+that are not active. The rule below linearizes that equation. It calls the function that it
+differentiates, so JAX derives reverse mode and every higher order from it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxgp.core import control
+from jaxgp.core.linalg import epsilon, full_precision, largest
+from jaxgp.core.module import PyTree
+from jaxgp.core.solution import Multipliers
+from jaxgp.core.status import Status, has_point
+from jaxgp.sets.points import ravel
+from jaxgp.smooth.linearized import Conditions, dense_inverse, matrix_free_inverse
+from jaxgp.smooth.loop import Outcome
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.residual import active_rows
+from jaxgp.smooth.scale import multipliers, stationarity
+
+# Up to this many variables, the linear solve is dense. With rows, it always is.
+LARGEST_DENSE = 512
+# The step `t` is one over the curvature, but at least epsilon to this power of the check's step.
+SHORTEST_STEP_POWER = 0.25
+
+
+class Face(NamedTuple):
+    """What is held fixed in differentiating: the step, the active bounds and the active rows."""
+
+    step: jax.Array
+    scaling: jax.Array
+    at_lower: jax.Array
+    at_upper: jax.Array
+    active: jax.Array
+    solved: jax.Array
+
+
+class Answer(NamedTuple):
+    """What a user can differentiate. `u` is the point, followed by the rows' multipliers."""
+
+    u: jax.Array
+    value: jax.Array
+    aux: PyTree
+    multipliers: Multipliers
+
+
+def face_of(problem: Problem, outcome: Outcome) -> Face:
+    """Read the active constraints off the end of a run."""
+    problem, point, scale = lax.stop_gradient((problem, outcome.point, outcome.scale))
+    compliance = scale.length / scale.slope
+    step = jnp.clip(compliance, epsilon(compliance) ** SHORTEST_STEP_POWER * scale.step, scale.step)
+    move = step * stationarity(problem, point)
+    at_lower = move >= point.x - problem.lb
+    at_upper = ~at_lower & (move <= point.x - problem.ub)
+    scaling, active = jnp.sqrt(compliance), jnp.zeros(0, bool)
+    if problem.by_rows:
+        active = active_rows(problem, point, scale)
+        sizes = largest(jnp.vstack(problem.jacobians(point.x)) * scaling, axis=1)
+        scaling = jnp.concatenate([scaling, 1 / jnp.where(sizes > 0, sizes, 1)])
+        step = jnp.concatenate([step, jnp.ones_like(sizes)])
+    return Face(step, scaling, at_lower, at_upper, active, point.status == Status.SUCCESS)
+
+
+def implicit_answer(problem: Problem, outcome: Outcome) -> Answer:
+    """The end of a run that no derivative passed through, with the implicit one attached."""
+    u = jnp.concatenate([outcome.point.x, multipliers(outcome.point)])
+    return _attach(problem, face_of(problem, outcome), u, outcome.point.value)
+
+
+def answer_at(problem: Problem, face: Face, u: jax.Array, value: jax.Array) -> Answer:
+    """Add the auxiliary output, and the multipliers as the user's set defines them."""
+    x, ineq, eq = _split(problem, u)
+    gradient = problem.lagrangian_gradient(x, ineq, eq)
+    if problem.is_box:
+        normal = jnp.where(face.at_lower | face.at_upper, -gradient, 0)
+    else:
+        y = x - face.step * gradient
+        x_near = problem.project(y)
+        normal = (y - x_near) / face.step
+        parts = [b.set.multipliers(b.part(x_near), b.part(normal)) for b in problem.blocks]
+        ineq, eq, normal = (ravel(list(own))[0].astype(x.dtype) for own in zip(*parts, strict=True))
+    aux = problem.objective(problem.varying(x))[1]
+    return Answer(u, value, aux, Multipliers(ineq, eq, normal))
+
+
+def _split(problem: Problem, u: jax.Array) -> list[jax.Array]:
+    ineq, _ = jax.eval_shape(problem.constraints, problem.x0)
+    return jnp.split(u, [problem.size, problem.size + ineq.size])
+
+
+def _rows(problem: Problem, face: Face, x: jax.Array) -> jax.Array:
+    return jnp.where(face.active, jnp.concatenate(problem.constraints(x)), 0)
+
+
+def _gradient(problem: Problem, face: Face, u: jax.Array) -> jax.Array:
+    x, ineq, eq = _split(problem, u)
+    return jnp.concatenate([problem.lagrangian_gradient(x, ineq, eq), _rows(problem, face, x)])
+
+
+def _project(problem: Problem, face: Face, y: jax.Array) -> jax.Array:
+    if not problem.is_box:
+        return problem.project(y)
+    x, weights = jnp.split(y, [problem.size])
+    x = jnp.where(face.at_lower, problem.lb, jnp.where(face.at_upper, problem.ub, x))
+    return jnp.concatenate([x, jnp.where(face.active, weights, 0)])
+
+
+_attach = jax.custom_jvp(answer_at)
+
+
+@full_precision
+def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
+    problem, face, _, _ = primals
+    answer = _attach(*primals)
+    theta, dtheta, rebuild = _moving(problem, tangents[0], face.solved)
+    problem, u, linearize = rebuild(theta), answer.u, _linearizer(problem)
+    try:
+        gradient, hessian = linearize(functools.partial(_gradient, problem, face), u)
+        dgradient = linearize(lambda theta: _gradient(rebuild(theta), face, u), theta)[1](dtheta)
+        y = u - face.step * gradient
+        _, projector = linearize(functools.partial(_project, problem, face), y)
+        dset = linearize(lambda theta: _project(rebuild(theta), face, y), theta)[1](dtheta)
+    except (ValueError, NotImplementedError) as error:
+        raise TypeError(
+            "Differentiating minimize needs the second derivatives of fun and of Nonlinear, and "
+            "the derivative of constraint.project. Write them with JAX operations or "
+            "jax.custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
+        ) from error
+
+    conditions = Conditions(hessian, projector, face.step)
+    if problem.by_rows or problem.size <= LARGEST_DENSE:
+        identity = control.vary_like(jnp.eye(u.size, dtype=u.dtype), u)
+        matrix = lax.stop_gradient(jax.vmap(conditions.reduced)(identity))
+        inverse = dense_inverse(matrix, face.scaling, problem.pool)
+    else:
+        inverse = matrix_free_inverse(conditions.reduced, face.scaling)
+    du = conditions.solve(dset / face.step - projector(dgradient), inverse)
+
+    def report(pair: tuple[PyTree, jax.Array]) -> Answer:
+        # By the envelope theorem the value needs no solve, so a singular Hessian cannot spoil it.
+        moved, (x, weights) = rebuild(pair[0]), jnp.split(u, [problem.size])
+        lagrangian = moved.value(x) + weights @ _rows(moved, face, x)
+        return answer_at(moved, face, pair[1], lagrangian)
+
+    change = linearize(report, (theta, u))[1]((dtheta, du))
+    size = problem.size
+    change = change._replace(value=change.value + gradient[:size] @ dset[:size])
+    return answer, _zero_unless(face.solved, change)
+
+
+_attach.defjvp(_implicit_rule, symbolic_zeros=True)
+
+
+def unrolled(solve: Callable[[PyTree], Any], inputs: PyTree) -> Any:
+    """`solve(inputs)`, differentiated as written, except that a run with no point gives zero."""
+    wrapped = jax.custom_jvp(solve)
+
+    @full_precision
+    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Any, Any]:
+        usable = has_point(solve(lax.stop_gradient(primals[0])).status)
+        theta, dtheta, rebuild = _moving(primals[0], tangents[0], usable)
+        solution, change = jax.jvp(lambda theta: solve(rebuild(theta)), (theta,), (dtheta,))
+        return solution, _zero_unless(usable, change)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(inputs)
+
+
+def _moving(
+    tree: PyTree, tangent: PyTree, solved: jax.Array
+) -> tuple[list[jax.Array], list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
+    """The leaves that have a tangent, those tangents, and the way back to the tree.
+
+    A failed problem is cut off here, at its inputs. In reverse mode that comes after its NaN has
+    met a zero cotangent, and before the batch is summed into a shared parameter.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    changes = structure.flatten_up_to(tangent)
+    moves = lambda change: not isinstance(change, SymbolicZero) and _is_float(change)
+    moving = [index for index, change in enumerate(changes) if moves(change)]
+
+    def rebuild(theta: list[jax.Array]) -> PyTree:
+        new = dict(zip(moving, theta, strict=True))
+        return structure.unflatten([new.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    theta = [jnp.where(solved, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
+    return theta, _zero_unless(solved, [changes[i] for i in moving]), rebuild
+
+
+def _zero_unless(flag: jax.Array, tangent: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jnp.where(flag, a, 0) if _is_float(a) else a, tangent)
+
+
+def _is_float(array: Any) -> bool:
+    return array.dtype != jax.dtypes.float0
+
+
+def _linearizer(problem: Problem) -> Callable[..., tuple[Any, Callable[[Any], Any]]]:
+    return _linearize_in_reverse if problem.reverse_only else jax.linearize
+
+
+def _linearize_in_reverse(function: Callable, point: PyTree) -> tuple[Any, Callable[[Any], Any]]:
+    """`jax.linearize` for a function with a `custom_vjp`: the transpose of its transpose."""
+    output, pull_back = jax.vjp(function, point)
+    is_inexact = lambda a: jnp.issubdtype(a.dtype, jnp.inexact)
+    zero = lambda a: jnp.zeros_like(a) if is_inexact(a) else np.zeros(a.shape, jax.dtypes.float0)
+    _, push = jax.vjp(pull_back, jax.tree.map(zero, output))
+    return output, lambda tangent: push((tangent,))[0]

@@ -1,0 +1,81 @@
+"""Solves the optimality conditions, linearized at a solution.
+
+They have the form `A = (I - P)/t + PK`. `K` is the Hessian of the Lagrangian, `P` the derivative
+of the projection, and `t` a diagonal step. `K` and `P` are symmetric, and `P` commutes with `t`.
+All that `A` needs is then one solve with the symmetric matrix `M = (P - P²)/t + PKP`:
+
+    A⁻¹ = t(I - P) + P M⁺ P (2I - P - K t (I - P))
+
+`M⁺` is a least-squares inverse, so dependent rows and a singular Hessian give finite answers.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgp.core import control
+from jaxgp.core.linalg import eigh, epsilon, largest
+from jaxgp.smooth.minres import minres
+
+Operator = Callable[[jax.Array], jax.Array]
+
+# Each pass halves the logarithm of the imbalance between rows.
+EQUILIBRATION_PASSES = 8
+# An eigenvalue below this many epsilons of the largest counts as zero.
+NULL_EIGENVALUE = 16
+
+
+class Conditions(NamedTuple):
+    """The operators `K` and `P`, and the step `t`."""
+
+    hessian: Operator
+    projector: Operator
+    step: jax.Array
+
+    def reduced(self, v: jax.Array) -> jax.Array:
+        """`Mv`."""
+        inside = self.projector(v)
+        return self.projector((v - inside) / self.step + self.hessian(inside))
+
+    def solve(self, right: jax.Array, inverse: Operator) -> jax.Array:
+        """`A⁻¹·right`, given `M⁺`. It can be differentiated and transposed."""
+        K, P, t = self
+        outside = lambda v: v - P(v)
+
+        def forward(_: Operator, b: jax.Array) -> jax.Array:
+            normal = outside(b)
+            return t * normal + P(inverse(P(b + normal - K(t * normal))))
+
+        def backward(_: Operator, c: jax.Array) -> jax.Array:
+            inside = P(inverse(P(c)))
+            return inside + outside(inside + t * (c - K(inside)))
+
+        return lax.custom_linear_solve(lambda v: outside(v) / t + P(K(v)), right, forward, backward)
+
+
+def dense_inverse(matrix: jax.Array, scaling: jax.Array, pool: Operator) -> Operator:
+    """`M⁺` from the eigenvalues of `M`, equilibrated so that units do not decide its rank.
+
+    `scaling` is a first guess at the scales. `pool` ties those of entries that `P` mixes, where a
+    small row is rounding and not a small unit.
+    """
+    matrix = jnp.where(jnp.isfinite(matrix).all(), (matrix + matrix.T) / 2, jnp.nan)
+    scaled = lambda scaling: scaling[:, None] * matrix * scaling
+
+    def equilibrate(_: jax.Array, scaling: jax.Array) -> jax.Array:
+        size = pool(largest(scaled(scaling), axis=1))
+        return scaling * lax.rsqrt(jnp.where(size > 0, size, 1))
+
+    scaling = control.repeat(EQUILIBRATION_PASSES, equilibrate, scaling)
+    values, vectors = eigh(jnp.nan_to_num(scaled(scaling)))
+    is_null = jnp.abs(values) <= NULL_EIGENVALUE * epsilon(values) * largest(values)
+    reciprocals = jnp.where(is_null, 0, 1 / values) + 0 * matrix[0]
+    return lambda b: scaling * (vectors @ (reciprocals * ((scaling * b) @ vectors)))
+
+
+def matrix_free_inverse(operator: Operator, scaling: jax.Array) -> Operator:
+    """`M⁺` by MINRES, in memory proportional to the size. It is NaN if that does not converge."""
+    return lambda b: scaling * minres(lambda v: scaling * operator(scaling * v), scaling * b)

@@ -1,0 +1,76 @@
+"""MINRES (Paige and Saunders, 1975): least squares with a symmetric operator, in a few vectors."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core import control
+from jaxgp.core.linalg import epsilon, largest
+
+# The iteration aims at a residual of epsilon to this power, relative to the right side.
+TARGET_POWER = 0.8
+# A residual that the operator shrinks to epsilon to this power lies in its null space.
+NULL_POWER = 0.55
+# The true residual, measured at the end, may be this many times what the iteration aimed at.
+DRIFT = 100
+MOST_ITERATIONS = 20_000
+
+
+class Iteration(NamedTuple):
+    """The last two Lanczos vectors and search directions, and the last Givens rotation."""
+
+    x: jax.Array
+    basis: tuple[jax.Array, jax.Array]
+    directions: tuple[jax.Array, jax.Array]
+    coupling: jax.Array
+    rotation: tuple[jax.Array, jax.Array]
+    upper: tuple[jax.Array, jax.Array]
+    residual: jax.Array
+    norm: jax.Array
+    running: jax.Array
+    count: jax.Array
+
+
+def minres(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
+    """A minimizer of `|operator(x) - right|`, or NaN if none was found. It may be singular."""
+    eps, length = epsilon(right), jnp.linalg.norm
+    nonzero = lambda number: jnp.where(number == 0, 1, number)
+    # In two stages, because the square of a tiny entry underflows.
+    unit = largest(right) * length(right / nonzero(largest(right)))
+    right = right / nonzero(unit)
+
+    def iterate(now: Iteration) -> Iteration:
+        (old, vector), (cosine, sine) = now.basis, now.rotation
+        image = operator(vector) - now.coupling * old
+        diagonal = vector @ image
+        image -= diagonal * vector
+        coupling = length(image)
+        norm = jnp.maximum(now.norm, jnp.hypot(diagonal, coupling))
+        near = cosine * now.upper[1] + sine * diagonal
+        pivot = sine * now.upper[1] - cosine * diagonal
+        upper = sine * coupling, -cosine * coupling
+        is_least = jnp.hypot(pivot, upper[1]) <= eps**NULL_POWER * norm
+        radius = nonzero(jnp.hypot(pivot, coupling))
+        cosine, sine = pivot / radius, coupling / radius
+        direction = (vector - now.upper[0] * now.directions[0] - near * now.directions[1]) / radius
+        x = now.x + jnp.where(is_least, 0, cosine * now.residual) * direction
+        residual = sine * now.residual
+        running = ~is_least & (residual > eps**TARGET_POWER) & (now.count < MOST_ITERATIONS)
+        basis, directions = (vector, image / nonzero(coupling)), (now.directions[1], direction)
+        rest = coupling, (cosine, sine), upper, residual, norm, running, now.count + 1
+        return Iteration(x, basis, directions, *rest)
+
+    none, zero, one = jnp.zeros_like(right), jnp.zeros_like(unit), jnp.ones_like(unit)
+    scalars = zero, (-one, zero), (zero, zero), one, zero, unit > 0, jnp.int32(0)
+    start = Iteration(none, (none, right), (none, none), *scalars)
+    end = control.while_loop(lambda now: now.running, iterate, start)
+
+    error = right - operator(end.x)
+    rounding = eps * end.norm * length(end.x)
+    # Rounding excuses an error only while some digits of the answer are left.
+    is_solved = length(error) <= jnp.minimum(DRIFT * (eps**TARGET_POWER + rounding), eps**0.25)
+    is_least = length(operator(error)) <= DRIFT * eps**NULL_POWER * end.norm * length(error)
+    has_ended = end.count <= MOST_ITERATIONS
+    return jnp.where(is_solved | (is_least & has_ended), unit * end.x, jnp.nan)

@@ -1,0 +1,217 @@
+"""The flat problem that every solver of `minimize` reads."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from jaxgp.core import control
+from jaxgp.core.module import Module, PyTree, static
+from jaxgp.qp.inputs import require_dense_size
+from jaxgp.sets.base import LinearForm
+from jaxgp.sets.box import Box, clip
+from jaxgp.sets.nonlinear import NonlinearConstraints
+from jaxgp.sets.points import ravel
+from jaxgp.sets.simplex import Simplex
+from jaxgp.smooth.blocks import Block, Layout
+from jaxgp.smooth.closures import Traced
+
+
+class Sample(NamedTuple):
+    """The objective and its gradient at a point."""
+
+    x: jax.Array
+    value: jax.Array
+    gradient: jax.Array
+
+    @property
+    def is_finite(self) -> jax.Array:
+        """Whether the value and the gradient are finite."""
+        return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.gradient))
+
+
+class Problem(Module):
+    """Minimize `value(x)` over a flat `x` with `x = project(x)`, `ineq(x) <= 0` and `eq(x) = 0`.
+
+    A solver gets one of two views. By default the whole set is behind `project`, and there are no
+    rows. After `with_rows`, `project` only clips to the bounds, and the rest is in `constraints`.
+
+    Attributes:
+        objective: Maps `x` to the value and the auxiliary output.
+        blocks: The user's sets, each with its entries of `x`.
+        x0: The user's start. It gives the size and the dtype.
+        tol: The bound on the residual.
+        linear: The bounds and, after `with_rows`, the linear rows. `h` can hold infinity.
+        layout: How `x` becomes the user's pytree.
+        by_rows: Whether this is the view of `with_rows`.
+        unrolled: Whether reverse mode will pass through the solver.
+    """
+
+    objective: Traced
+    blocks: tuple[Block, ...]
+    x0: jax.Array
+    tol: jax.Array
+    linear: LinearForm
+    layout: Layout = static()
+    by_rows: bool = static(default=False)
+    unrolled: bool = static(default=False)
+
+    def value(self, x: jax.Array) -> jax.Array:
+        """The objective."""
+        return self.objective(self.varying(x))[0]
+
+    def gradient(self, x: jax.Array) -> jax.Array:
+        """The objective's gradient."""
+        return jax.grad(self.value)(self.varying(x))
+
+    def sample(self, x: jax.Array) -> Sample:
+        """The objective and its gradient."""
+        return Sample(x, *jax.value_and_grad(self.value)(self.varying(x)))
+
+    def varying(self, x: jax.Array) -> jax.Array:
+        """`x`, typed like `x0`. Under `shard_map`, a gradient would else be summed over devices."""
+        return control.vary_like(x, self.x0)
+
+    def project(self, y: jax.Array) -> jax.Array:
+        """The nearest point of the set or, after `with_rows`, of the bounds."""
+        if self.is_box:
+            return clip(y, self.lb, self.ub)
+        return ravel([block.set.project(block.part(self.varying(y))) for block in self.blocks])[0]
+
+    def displacement(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        """`x - project(x - step)`. On a box, a step far smaller than `x` is not rounded away."""
+        return clip(step, x - self.ub, x - self.lb) if self.is_box else x - self.project(x - step)
+
+    def with_rows(self) -> "Problem":
+        """The view by rows and bounds, of a set whose `row_count` is not None."""
+        require_dense_size("constraint", self.size, self.row_count or 0)
+        forms = [block.linear_form(self.x0) for block in self.blocks]
+        stack = lambda *parts: block_diag(*parts) if parts[0].ndim == 2 else jnp.hstack(parts)
+        return self.replace(linear=jax.tree.map(stack, *forms), by_rows=True)
+
+    def nonlinear(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The values of the `Nonlinear` inequalities and equalities."""
+        pairs = [
+            block.set.values(block.part(self.varying(x)))
+            for block in self.blocks
+            if self.by_rows and isinstance(block.set, NonlinearConstraints)
+        ]
+        ineq, eq = zip((x[:0], x[:0]), *pairs, strict=True)
+        return jnp.concatenate(ineq), jnp.concatenate(eq)
+
+    def constraints(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`ineq(x)` and `eq(x)`. In each, the nonlinear rows come first and then the linear."""
+        (ineq, eq), (G, h, A, b, _, _) = self.nonlinear(x), self.linear
+        return jnp.concatenate([ineq, G @ x - h]), jnp.concatenate([eq, A @ x - b])
+
+    def jacobians(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The gradients of `constraints`, one to a row."""
+        if not self.is_nonlinear:
+            return self.linear.G, self.linear.A
+        ineq, eq = jax.jacrev(self.nonlinear)(self.varying(x))
+        return jnp.vstack([ineq, self.linear.G]), jnp.vstack([eq, self.linear.A])
+
+    def row_force(self, x: jax.Array, ineq: jax.Array, eq: jax.Array) -> jax.Array:
+        """The rows' part of the Lagrangian's gradient: `∇ineq(x)'·ineq + ∇eq(x)'·eq`."""
+        _, pull_back = jax.vjp(self.constraints, self.varying(x))
+        return pull_back((self.varying(ineq), self.varying(eq)))[0]
+
+    def lagrangian_gradient(self, x: jax.Array, ineq: jax.Array, eq: jax.Array) -> jax.Array:
+        """The gradient of the objective plus each row times its multiplier."""
+        return self.gradient(x) + self.row_force(x, ineq, eq) if self.by_rows else self.gradient(x)
+
+    def pool(self, values: jax.Array) -> jax.Array:
+        """Give all entries that one projection mixes the largest of their values."""
+        if self.is_box:
+            return values
+        if len(self.blocks) == 1:
+            return jnp.broadcast_to(values.max(), values.shape)
+        groups = np.arange(self.size)
+        for block in self.blocks:
+            if not isinstance(block.set, Box):
+                groups[block.entries] = block.start
+        return jax.ops.segment_max(values, groups, self.size)[groups]
+
+    def entries_of(self, kind: type | tuple[type, ...]) -> np.ndarray:
+        """Which entries of `x` belong to a set of this type."""
+        flags = [isinstance(block.set, kind) for block in self.blocks]
+        return np.repeat(flags, [block.layout.size for block in self.blocks])
+
+    def made_of(self, *kinds: type) -> bool:
+        """Whether each block's set has one of these types."""
+        return all(isinstance(block.set, kinds) for block in self.blocks)
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.x0.size
+
+    @property
+    def lb(self) -> jax.Array:
+        """The lower bounds. Before `with_rows`, those of boxes and simplexes only."""
+        return self.linear.lb
+
+    @property
+    def ub(self) -> jax.Array:
+        """The upper bounds. Before `with_rows`, those of boxes only."""
+        return self.linear.ub
+
+    @property
+    def is_box(self) -> bool:
+        """Whether `project` only clips."""
+        return self.by_rows or self.made_of(Box)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether any block is `Nonlinear`."""
+        return any(isinstance(block.set, NonlinearConstraints) for block in self.blocks)
+
+    @property
+    def row_count(self) -> int | None:
+        """The number of rows that `with_rows` gives, or None if the set has no such form."""
+        counts = [block.row_count(self.x0) for block in self.blocks]
+        return None if None in counts else sum(filter(None, counts))
+
+    @property
+    def reverse_only(self) -> bool:
+        """Whether a `custom_vjp` bars forward mode from a user's function."""
+        return any(function.program.reverse_only for function in self._functions())
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether forward mode can pass through the gradients of the objective and the rows."""
+        if not any(function.program.has_custom_rules for function in self._functions()):
+            return True
+        total = lambda x: self.value(x) + sum(rows.sum() for rows in self._rows_view().nonlinear(x))
+        try:
+            jax.eval_shape(lambda x: jax.jvp(jax.grad(total), (x,), (x,)), self.x0)
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return not self.reverse_only
+
+    def _rows_view(self) -> "Problem":
+        return self.replace(by_rows=True)
+
+    def _functions(self) -> list[Traced]:
+        is_traced = lambda node: isinstance(node, Traced)
+        return list(filter(is_traced, jax.tree.leaves(self, is_leaf=is_traced)))
+
+
+def flat_problem(
+    objective: Traced, blocks: tuple[Block, ...], x0: PyTree, tol: jax.Array
+) -> Problem:
+    """The view by projection."""
+    flat = ravel(x0)[0]
+
+    def bounds(block: Block) -> tuple[jax.Array, jax.Array]:
+        if isinstance(block.set, Box):
+            lb, ub = block.set.bounds(block.part(flat))
+            return ravel(lb)[0], ravel(ub)[0]
+        infinity = jnp.full(block.layout.size, jnp.inf, flat.dtype)
+        return jnp.zeros_like(infinity) if isinstance(block.set, Simplex) else -infinity, infinity
+
+    lb, ub = map(jnp.concatenate, zip(*map(bounds, blocks), strict=True))
+    linear = LinearForm.free(flat)._replace(lb=lb, ub=ub)
+    return Problem(objective, blocks, flat, tol, linear, Layout.of(x0))

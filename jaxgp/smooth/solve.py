@@ -1,0 +1,114 @@
+"""The compiled part of `minimize`: pick the solver, run it, and attach the derivative."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgp.core import control
+from jaxgp.core.batching import chunked
+from jaxgp.core.linalg import full_precision
+from jaxgp.core.module import PyTree
+from jaxgp.core.solution import History, Multipliers, Solution
+from jaxgp.core.status import has_point
+from jaxgp.smooth import derivative, loop
+from jaxgp.smooth.blocks import Block
+from jaxgp.smooth.closures import Traced
+from jaxgp.smooth.defaults import default_solver, require_suitable
+from jaxgp.smooth.problem import Problem, flat_problem
+from jaxgp.smooth.solvers.base import Solver, Start
+
+# Reverse mode stores every unrolled step, so the default is short.
+DEFAULT_UNROLLED_STEPS = 100
+
+
+class Warm(NamedTuple):
+    """What an earlier solve leaves: its flat point, its multipliers, and each solver's memory."""
+
+    start: Start
+    memory: dict[str, PyTree]
+
+
+@functools.partial(jax.jit, static_argnames=("max_steps", "unrolled", "history", "progress"))
+@full_precision
+def solve(
+    objective: Traced,
+    blocks: tuple[Block, ...],
+    x0: PyTree,
+    tol: jax.Array,
+    solver: Solver | None,
+    warm: Warm | None,
+    *,
+    max_steps: int | None,
+    unrolled: bool,
+    history: bool,
+    progress: bool,
+) -> Solution:
+    """Solve a problem whose input has been checked, and whose closures have been hoisted."""
+    problem = flat_problem(objective, blocks, x0, tol).replace(unrolled=unrolled)
+    method = default_solver(problem) if solver is None else solver
+    require_suitable(method, problem)
+    if method.uses_rows:
+        problem = problem.with_rows()
+    as_working = lambda leaf: jnp.asarray(leaf, problem.x0.dtype)
+    is_number = lambda leaf: isinstance(leaf, Traced)
+    method = jax.tree.map(lambda a: a if is_number(a) else as_working(a), method, is_leaf=is_number)
+    if max_steps is None:
+        max_steps = DEFAULT_UNROLLED_STEPS if unrolled else method.default_max_steps(problem)
+    run = functools.partial(loop.run, options=loop.Options(max_steps, history, progress))
+    inputs = (problem, method, *_start(problem, method, warm))
+
+    def differentiable_run(inputs: PyTree) -> Solution:
+        problem, outcome = inputs[0], run(*inputs)
+        face = derivative.face_of(problem, outcome)
+        answer = derivative.answer_at(problem, face, outcome.point.x, outcome.point.value)
+        return _solution(problem, method, outcome, answer)
+
+    if unrolled:
+        return derivative.unrolled(differentiable_run, inputs)
+    outcome = chunked(run, method.batch_width(problem))(*lax.stop_gradient(inputs))
+    fixed = lax.stop_gradient((problem.x0, problem.tol))
+    answer = derivative.implicit_answer(problem.replace(x0=fixed[0], tol=fixed[1]), outcome)
+    return _solution(problem, method, outcome, answer)
+
+
+def _start(problem: Problem, solver: Solver, warm: Warm | None) -> tuple[Start, PyTree]:
+    """The start, and any memory with a flag that says whether to use it."""
+    rows = jax.eval_shape(problem.constraints, problem.x0)
+    cold = Start(problem.x0, *(jnp.zeros(row.shape, row.dtype) for row in rows))
+    if warm is None:
+        return control.vary_like(cold), None
+    # A failed solve leaves NaN, and a loop of warm starts must recover from it.
+    usable = jnp.isfinite(warm.start.x).all()
+    pick = lambda new, old: jnp.where(usable & jnp.isfinite(new), new, old).astype(old.dtype)
+    pairs = zip(warm.start, cold, strict=True)
+    start = Start(*(pick(new, old) if new.shape == old.shape else old for new, old in pairs))
+    memory = warm.memory.get(type(solver).__name__)
+    for leaf in jax.tree.leaves(memory):
+        usable &= jnp.isfinite(leaf).all()
+    return control.vary_like(start), None if memory is None else (usable, memory)
+
+
+def _solution(
+    problem: Problem, solver: Solver, outcome: loop.Outcome, answer: derivative.Answer
+) -> Solution:
+    status, unravel = outcome.point.status, problem.layout.unravel
+    is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    or_nan = lambda leaf: jnp.where(has_point(status), leaf, jnp.nan) if is_float(leaf) else leaf
+    u, value, aux, (ineq, eq, bounds) = jax.tree.map(or_nan, answer)
+    history = outcome.history
+    return Solution(
+        x=unravel(u[: problem.size]),
+        value=value,
+        status=status,
+        steps=outcome.steps,
+        residual=or_nan(outcome.residual),
+        multipliers=Multipliers(ineq, eq, unravel(bounds)),
+        aux=aux,
+        history=history and History(history.columns | {"x": unravel(history.x)}),
+        memory=outcome.memory,
+        solver=type(solver).__name__,
+        nonlinear=problem.is_nonlinear,
+    )

@@ -1,0 +1,125 @@
+"""What a method for `minimize` provides."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.module import Module, PyTree
+from jaxgp.core.status import RUNNING
+from jaxgp.smooth.problem import Problem, Sample
+
+
+class State(NamedTuple):
+    """An iterate.
+
+    Attributes:
+        x: The flat point. It always lies within the bounds.
+        value: The objective at `x`.
+        gradient: The objective's gradient at `x`.
+        ineq: The multipliers of the inequalities at `x`. Empty unless the method `uses_rows`.
+        eq: Those of the equalities. The check finds those of the bounds itself.
+        step_size: The length of the step that led here, as the method measures it.
+        status: `RUNNING`, or why the method cannot go on: `STALLED`, `INFEASIBLE` or `UNBOUNDED`.
+            Only the shared check gives `SUCCESS`.
+        own: Whatever else the method carries.
+    """
+
+    x: jax.Array
+    value: jax.Array
+    gradient: jax.Array
+    ineq: jax.Array
+    eq: jax.Array
+    step_size: jax.Array
+    status: jax.Array
+    own: PyTree = None
+
+    @property
+    def sample(self) -> Sample:
+        """The point, with its value and gradient."""
+        return Sample(self.x, self.value, self.gradient)
+
+    @property
+    def running(self) -> jax.Array:
+        """False once this problem has ended. A batch still steps it, so inner loops should stop."""
+        return self.status == RUNNING
+
+    def at(self, sample: Sample) -> "State":
+        """The state, moved to another point."""
+        return self._replace(**sample._asdict())
+
+
+class Start(NamedTuple):
+    """Where to begin: `x0` with zero multipliers, or a warm start. `x` may be infeasible."""
+
+    x: jax.Array
+    ineq: jax.Array
+    eq: jax.Array
+
+    def state(self, sample: Sample, own: PyTree = None) -> State:
+        """A first state at `sample`."""
+        size = jnp.zeros((), self.x.dtype)
+        return State(*sample, self.ineq, self.eq, size, jnp.int32(RUNNING), own)
+
+
+class Solver(Module):
+    """A method for `minimize`: its settings, `init` and `advance`.
+
+    Stopping, the best point, the history, batching and derivatives are written once, elsewhere.
+    """
+
+    # Whether the method reads `problem.with_rows()`, and keeps multipliers.
+    uses_rows: ClassVar[bool] = False
+    # Whether reverse mode can pass through `init` and `advance`.
+    unrollable: ClassVar[bool] = False
+    # The sets that `handles` accepts, in words.
+    scope: ClassVar[str] = "any set"
+
+    @classmethod
+    def handles(cls, problem: Problem) -> bool:
+        """Whether the method applies to the problem's set."""
+        return not cls.uses_rows or problem.row_count is not None
+
+    def hoisted(self, x0: PyTree) -> Self:
+        """The solver, with any function among its settings passed through `closures.hoist`."""
+        return self
+
+    def default_max_steps(self, problem: Problem) -> int:
+        """The step limit when the user gives none."""
+        return 1000
+
+    def patience(self, problem: Problem) -> int:
+        """How many short steps in a row may improve nothing before the run has stalled."""
+        return 20
+
+    def batch_width(self, problem: Problem) -> int:
+        """How many problems of a batch a CPU should take at a time."""
+        return 8 if problem.size <= 256 else 1
+
+    def fixed_length(self) -> bool:
+        """Whether an unrolled run should go on after it has converged."""
+        return False
+
+    def init(self, problem: Problem, start: Start) -> State:
+        """The first state. A NaN `x` says that the set is empty."""
+        raise NotImplementedError
+
+    def advance(self, problem: Problem, state: State) -> State:
+        """Take one iteration."""
+        raise NotImplementedError
+
+    def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
+        """The method's own columns of the history."""
+        return {}
+
+    def memory(self, state: State) -> PyTree:
+        """What a warm start should keep besides the point and the multipliers."""
+        return None
+
+    def resume(self, state: State, memory: PyTree) -> State:
+        """A first state, with the `memory` of an earlier solve put back."""
+        return state
+
+    def own_residual(self, problem: Problem, state: State) -> jax.Array | None:
+        """A residual that replaces the shared one, for a method that defines its own."""
+        return None
