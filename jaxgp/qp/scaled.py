@@ -1,0 +1,122 @@
+"""A QP in well-scaled units, with all of its constraints as one list of rows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.module import Module, static
+from jaxgp.core.solution import Certificate
+from jaxgp.qp.certificates import farkas_certificate, ray_certificate
+from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.residual import finite_part, quotient
+from jaxgp.qp.scaling import Units, equilibrate
+
+
+class Pair(NamedTuple):
+    """A point `x` of a `Scaled` problem, and one multiplier `z` for each of its rows."""
+
+    x: jax.Array
+    z: jax.Array
+
+
+class Scaled(Module):
+    """Minimize `x'Px/2 + q'x` subject to `Cx <= d`, with equality in the first `equalities` rows.
+
+    `C` is `general`, the rows of `A` and `G`, and then `I` and `-I` if there are bounds. A row with
+    an infinite side or nothing but zeros is not `present`. Nor are the bounds of a variable that
+    is `fixed` by equal bounds: the methods hold it still.
+    """
+
+    P: jax.Array
+    q: jax.Array
+    general: jax.Array
+    d: jax.Array
+    present: jax.Array
+    fixed: jax.Array
+    units: Units
+    equalities: int = static()
+    bounded: bool = static()
+    linear: bool = static()
+
+    @property
+    def is_equality(self) -> jax.Array:
+        """Which rows are equalities."""
+        return jnp.arange(len(self.d)) < self.equalities
+
+    @property
+    def has_slack(self) -> jax.Array:
+        """Which rows are inequalities that are present."""
+        return self.present & ~self.is_equality
+
+    def times(self, x: jax.Array) -> jax.Array:
+        """`Cx`."""
+        return jnp.concatenate([self.general @ x, x, -x]) if self.bounded else self.general @ x
+
+    def bound_part(self, z: jax.Array, sign: int = -1) -> jax.Array:
+        """The entries for the upper bounds, plus `sign` times those for the lower."""
+        if not self.bounded:
+            return jnp.zeros_like(self.q)
+        upper, lower = jnp.split(z[len(self.general) :], 2)
+        return upper + sign * lower
+
+    def combine(self, z: jax.Array) -> jax.Array:
+        """`C'z`."""
+        return z[: len(self.general)] @ self.general + self.bound_part(z)
+
+    def bend(self, x: jax.Array) -> jax.Array:
+        """`Px`."""
+        return jnp.zeros_like(x) if self.linear else self.P @ x
+
+    def stationarity(self, at: Pair) -> jax.Array:
+        """`Px + q + C'z`."""
+        return self.bend(at.x) + self.q + self.combine(at.z)
+
+    def to_point(self, qp: QP, at: Pair) -> Point:
+        """The user's point and multipliers."""
+        units, p = self.units, self.equalities
+        z = jnp.where(self.is_equality, at.z, jnp.maximum(at.z, 0))
+        rows = z[: len(self.general)] * units.rows / units.objective
+        x, bounds = at.x * units.x, self.bound_part(z)
+        if self.bounded:
+            x = jnp.clip(x, qp.lb, qp.ub)
+            bounds = jnp.where(self.fixed, -self.stationarity(at), bounds)
+        return Point(x, rows[p:], rows[:p], bounds / units.x / units.objective)
+
+    def from_point(self, qp: QP, point: Point) -> Pair:
+        """The inverse of `to_point`, with `x` moved inside its bounds."""
+        units = self.units
+        z = quotient(jnp.concatenate([point.eq, point.ineq]), units.rows)
+        if self.bounded:
+            z = jnp.concatenate([z, point.bounds * units.x, -point.bounds * units.x])
+        z = jnp.where(self.is_equality, z, jnp.maximum(z, 0)) * self.present * units.objective
+        return Pair(jnp.clip(point.x, qp.lb, qp.ub) / units.x, z)
+
+    def certificate(self, qp: QP, z: jax.Array, ray: jax.Array) -> Certificate:
+        """Candidates for both proofs, from weights of the rows and from a direction."""
+        weights = z[: len(self.general)] * self.units.rows
+        farkas = farkas_certificate(qp, weights[self.equalities :], weights[: self.equalities])
+        return farkas._replace(direction=ray_certificate(qp, ray, self.units.x).direction)
+
+
+def scale(qp: QP, units: Units | None = None) -> Scaled:
+    """Write a problem in the given units, or in those that suit it."""
+    units = equilibrate(qp) if units is None else units
+    fixed = qp.lb == qp.ub if qp.bounded else jnp.zeros(len(qp.q), bool)
+    d, present = finite_part(jnp.concatenate([qp.b, qp.h])) * units.rows, units.rows > 0
+    if qp.bounded:
+        limits = jnp.concatenate([jnp.where(fixed, jnp.inf, v) for v in (qp.ub, -qp.lb)])
+        d = jnp.concatenate([d, finite_part(limits) / jnp.tile(units.x, 2)])
+        present = jnp.concatenate([present, jnp.isfinite(limits)])
+    return Scaled(
+        P=qp.P if qp.linear else (units.objective * units.x)[:, None] * qp.P * units.x,
+        q=units.objective * units.x * qp.q,
+        general=units.rows[:, None] * jnp.concatenate([qp.A, qp.G]) * units.x,
+        d=d,
+        present=present,
+        fixed=fixed,
+        units=units,
+        equalities=len(qp.b),
+        bounded=qp.bounded,
+        linear=qp.linear,
+    )
