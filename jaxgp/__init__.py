@@ -5,6 +5,7 @@ from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
 from jaxgp.qp.api import solve_lp, solve_qp
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
+from jaxgp.qp.solvers.interior_point import InteriorPoint
 from jaxgp.sets.affine import Affine, Halfspace, Hyperplane
 from jaxgp.sets.balls import L1Ball, L2Ball, Sphere
 from jaxgp.sets.base import Set
@@ -19,7 +20,10 @@ from jaxgp.sets.simplex import Simplex
 from jaxgp.sets.transport import Transport
 from jaxgp.smooth.api import minimize
 from jaxgp.smooth.momentum import HeavyBall, Nesterov
+from jaxgp.smooth.nonlinear import Nonlinear
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
+from jaxgp.smooth.solvers.two_metric import TwoMetric
 from jaxgp.smooth.steps import (
     ArmijoArc,
     ArmijoDirection,
@@ -49,16 +53,19 @@ __all__ = [
     "History",
     "Hyperplane",
     "Implicit",
+    "InteriorPoint",
     "L1Ball",
     "L2Ball",
     "Monotone",
     "Multipliers",
     "Nesterov",
     "NonNegative",
+    "Nonlinear",
     "PSDCone",
     "Polyhedron",
     "Product",
     "ProjectedGradient",
+    "ScaledProjection",
     "SecondOrderCone",
     "Set",
     "Simplex",
@@ -68,6 +75,7 @@ __all__ = [
     "Sphere",
     "Status",
     "Transport",
+    "TwoMetric",
     "Unrolled",
     "chebyshev_box",
     "keep_within",

@@ -3,15 +3,21 @@
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.solvers.base import Solver
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.solvers.two_metric import TwoMetric
 from jaxgp.smooth.steps import Backtracking
 
-SOLVERS: tuple[type[Solver], ...] = (ProjectedGradient,)
+SOLVERS: tuple[type[Solver], ...] = (
+    ProjectedGradient,
+    TwoMetric,
+)
 
 
 def default_solver(problem: Problem) -> Solver:
     """The rule of `docs/minimize-residual.md`."""
     if problem.unrolled:
         return ProjectedGradient(Backtracking())
+    if TwoMetric.handles(problem):
+        return TwoMetric()
     return ProjectedGradient()
 
 

@@ -132,7 +132,7 @@ def _probe(problem: Problem, state: State, length: jax.Array, reach: jax.Array) 
 
     def attempt(carry: tuple) -> tuple:
         found, reach, count, tries = carry
-        move = reach * length * _pattern(x, tries)
+        move = reach * length * pattern(x, tries)
         probe = problem.project(x + jnp.where(x + move == jnp.clip(x + move, *bounds), move, -move))
         probed = problem.lagrangian_gradient(probe, state.ineq, state.eq)
         changes = probe - x, probed - gradient, rows_at(probe) - rows
@@ -155,7 +155,7 @@ def stationarity(problem: Problem, state: State) -> jax.Array:
     return state.gradient + problem.row_force(state.x, state.ineq, state.eq)
 
 
-def _pattern(like: jax.Array, seed: jax.Array) -> jax.Array:
+def pattern(like: jax.Array, seed: jax.Array) -> jax.Array:
     """Fixed pseudo-random entries of either sign, from one half to one in size."""
     bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + (seed.astype(jnp.uint32) << 24)
     for _ in range(3):

@@ -1,0 +1,117 @@
+"""Newton's direction by truncated conjugate gradients, from Hessian-vector products alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core import control
+from jaxgp.core.linalg import epsilon
+from jaxgp.sets.box import clip
+from jaxgp.smooth.curvature.base import REACH, Curvature, Local, Operator
+from jaxgp.smooth.scale import pattern
+
+# Conjugate gradients shrink the residual by at least this factor, and by more near the end.
+LOOSEST_FORCING = 0.2
+MOST_ITERATIONS = 2000
+# They also stop once this share of the step lies beyond the bounds, since the face is then wrong.
+LARGEST_OVERSHOOT = 0.02
+ITERATIONS_BETWEEN_LOOKS = 8
+# The diagonal is refined from this many random products, in each early step and then now and then.
+DIAGONAL_PROBES = 6
+EARLY_STEPS = 4
+STEPS_BETWEEN_PROBES = 8
+# The probes are noisy, so an entry leaves the others only if it seems wrong by this factor.
+DIAGONAL_SLACK = 4.0
+
+
+class Memory(NamedTuple):
+    """The preconditioner, the last squared norm of the free gradient, and the step count."""
+
+    diagonal: jax.Array
+    square: jax.Array
+    count: jax.Array
+
+
+class Iteration(NamedTuple):
+    """The state of conjugate gradients."""
+
+    x: jax.Array
+    residual: jax.Array
+    search: jax.Array
+    square: jax.Array
+    count: jax.Array
+    running: jax.Array
+
+
+class NewtonCG(Curvature):
+    """`Dg` approximates `H⁻¹g` on the free variables (Dembo and Steihaug, 1983)."""
+
+    def init(self, local: Local) -> Memory:
+        """No scaling yet."""
+        ones = jnp.ones_like(local.gradient)
+        return Memory(ones, jnp.zeros((), ones.dtype), jnp.int32(0))
+
+    def direction(self, local: Local, memory: Memory) -> tuple[jax.Array, jax.Array, Memory]:
+        """The truncated Newton direction."""
+        hessian = local.hessian()
+        is_due = (memory.count < EARLY_STEPS) | (memory.count % STEPS_BETWEEN_PROBES == 0)
+        refine = lambda diagonal: _equilibrated(hessian, diagonal, memory.count)
+        estimate = control.only_if(is_due & local.running, refine, memory.diagonal)
+        diagonal = local.floored(estimate)
+        free = local.free(diagonal)
+        weights = jnp.where(free, 1 / diagonal, 0)
+        square = local.gradient @ (weights * local.gradient)
+        # Eisenstat and Walker's second choice, which makes the end superlinear.
+        forcing = jnp.clip(square / memory.square, epsilon(square) ** 0.5, LOOSEST_FORCING)
+        product = lambda v: jnp.where(free, hessian(v), 0)
+        newton = _conjugate_gradients(product, local, weights, square, forcing**2 * square)
+        direction = jnp.where(free, newton, -local.gradient / diagonal)
+        return direction, free, Memory(estimate, square, memory.count + 1)
+
+
+def _equilibrated(hessian: Operator, diagonal: jax.Array, seed: jax.Array) -> jax.Array:
+    """Move the diagonal towards the one that gives every row of the Hessian the same norm."""
+    root = jnp.sqrt(diagonal)
+
+    def add_probe(index: jax.Array, total: jax.Array) -> jax.Array:
+        probe = pattern(root, DIAGONAL_PROBES * seed + index)
+        return total + jnp.abs(hessian(probe / root) / root) / DIAGONAL_PROBES
+
+    factor = control.repeat(DIAGONAL_PROBES, add_probe, jnp.zeros_like(root))
+    factor = jnp.where(jnp.isfinite(factor), jnp.maximum(factor, epsilon(root) ** 2), 1)
+    common = jnp.exp(jnp.mean(jnp.log(factor)))
+    is_off = jnp.maximum(factor / common, common / factor) > DIAGONAL_SLACK
+    least = jnp.finfo(root.dtype).tiny ** 0.8
+    return jnp.clip(diagonal * jnp.where(is_off, factor, common), least, 1 / least)
+
+
+def _conjugate_gradients(
+    product: Operator, local: Local, weights: jax.Array, square: jax.Array, target: jax.Array
+) -> jax.Array:
+    def iterate(now: Iteration) -> Iteration:
+        image = product(now.search)
+        curvature = now.search @ image
+        # Along a direction that does not curve up, take one last, long step.
+        is_curved = curvature > epsilon(square) * now.square
+        size = now.square / jnp.where(
+            is_curved, curvature, jnp.fmax(-curvature, now.square / REACH)
+        )
+        residual = now.residual - size * image
+        new = residual @ (weights * residual)
+        search = weights * residual + new / now.square * now.search
+        running = is_curved & (new > target) & (now.count < MOST_ITERATIONS)
+        return Iteration(now.x + size * now.search, residual, search, new, now.count + 1, running)
+
+    def iterate_then_look(now: Iteration) -> Iteration:
+        end = now.count + ITERATIONS_BETWEEN_LOOKS
+        now = control.while_loop(lambda now: now.running & (now.count < end), iterate, now)
+        beyond = now.x - clip(now.x, -local.below, local.above)
+        surplus = jnp.where(
+            weights > 0, (beyond**2 - (LARGEST_OVERSHOOT * now.x) ** 2) / weights, 0
+        )
+        return now._replace(running=now.running & (surplus.sum() <= 0))
+
+    residual, running = -local.gradient, local.running & (square > 0)
+    start = Iteration(0 * residual, residual, weights * residual, square, jnp.int32(0), running)
+    return control.while_loop(lambda now: now.running, iterate_then_look, start).x

@@ -1,0 +1,191 @@
+"""Two-metric projection: a Newton-like step, and the plain projection."""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.inputs import require_count
+from jaxgp.core.linalg import arg_largest, entry, largest
+from jaxgp.core.module import PyTree, static
+from jaxgp.core.status import Status, first_status
+from jaxgp.qp.inputs import require_dense_size
+from jaxgp.sets.base import scalar
+from jaxgp.sets.box import Box, clip
+from jaxgp.sets.simplex import Simplex
+from jaxgp.smooth.curvature.base import REACH, Curvature, Local
+from jaxgp.smooth.curvature.lbfgs import LimitedBFGS
+from jaxgp.smooth.curvature.newton import Newton
+from jaxgp.smooth.curvature.newton_cg import NewtonCG
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.search import Trial, backtrack
+from jaxgp.smooth.solvers.base import Solver, Start, State
+
+# Up to this many variables, the default curvature is the dense Hessian.
+LARGEST_DENSE = 256
+# The share of the predicted fall that a step must reach, and the factor after a failed trial.
+DECREASE = 1e-4
+SHRINK = 0.5
+
+
+class Own(NamedTuple):
+    """The curvature model's memory, and how many variables the last step left free."""
+
+    memory: PyTree
+    free: jax.Array
+
+
+class TwoMetric(Solver):
+    """Bertsekas's two-metric projection (1982): `x⁺ = Π(x - αDg)`, with `α` by Armijo's rule.
+
+    `D` is diagonal on the variables within `ε` of a bound that the gradient pushes outward, and an
+    inverse Hessian on the rest. `ε` shrinks with the residual, so the method ends as Newton's on
+    the final face. It handles boxes, simplexes and their products. On a simplex, each step
+    eliminates the largest coordinate. The history's column `free` counts the free variables.
+
+    Attributes:
+        curvature: `"newton"` factors the Hessian, shifted until it is positive definite.
+            `"newton-cg"` uses only products with it. `"lbfgs"` uses only gradients. The default is
+            the first up to 256 variables, then the second, and the last if there is no Hessian.
+        pairs: How many steps `"lbfgs"` remembers.
+
+    Examples:
+        >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> box, solver = jaxgp.Box(-2.0, 0.5), jaxgp.TwoMetric()
+        >>> print(jaxgp.minimize(rosenbrock, jnp.zeros(2), box, solver=solver).x.round(6))
+        [0.5  0.25]
+    """
+
+    scope: ClassVar[str] = "a Box, a Simplex or a Product of them"
+
+    curvature: Literal["newton", "newton-cg", "lbfgs"] | None = static(default=None)
+    pairs: int = static(default=10)
+
+    def __post_init__(self) -> None:
+        if self.curvature not in ("newton", "newton-cg", "lbfgs", None):
+            raise ValueError(
+                'TwoMetric\'s curvature must be "newton", "newton-cg", "lbfgs" or None, '
+                f"but is {self.curvature!r}."
+            )
+        require_count("TwoMetric", "pairs", self.pairs, at_least=1)
+
+    @classmethod
+    def handles(cls, problem: Problem) -> bool:
+        """Boxes, simplexes and their products."""
+        return problem.made_of(Box, Simplex)
+
+    def default_max_steps(self, problem: Problem) -> int:
+        """A quasi-Newton model takes more and cheaper steps."""
+        return 10_000 if isinstance(self._model(problem), LimitedBFGS) else 1000
+
+    def patience(self, problem: Problem) -> int:
+        """Its residual is also less steady."""
+        return 100 if isinstance(self._model(problem), LimitedBFGS) else 10
+
+    def batch_width(self, problem: Problem) -> int:
+        """Small problems share the overhead of a step."""
+        return 16 if problem.size <= 64 else 1
+
+    def init(self, problem: Problem, start: Start) -> State:
+        """Project the start."""
+        state = start.state(problem.sample(problem.project(start.x)))
+        memory = self._model(problem).init(Chart(problem, state.x).local(state))
+        return state._replace(own=Own(memory, jnp.int32(0)))
+
+    def advance(self, problem: Problem, state: State) -> State:
+        """Take one step."""
+        model, chart = self._model(problem), Chart(problem, state.x)
+        local = chart.local(state)
+        direction, free, memory = model.direction(local, state.own.memory)
+
+        def falls_enough(trial: Trial) -> jax.Array:
+            slope = local.gradient @ trial.move
+            return slope + trial.excess <= DECREASE * jnp.minimum(slope, 0)
+
+        longest = largest(clip(direction, -local.below, local.above) / (REACH * local.length))
+        first = jnp.where(longest > 1, 1 / longest, 1)
+        point_at = lambda size: chart.project(state.x + size * direction)
+        trial = backtrack(
+            problem, state.sample, point_at, falls_enough, first, SHRINK, state.running
+        )
+        turn = trial.sample.gradient - state.gradient
+        memory, can_go_on = model.learn(memory, trial.move, turn)
+        return state.at(trial.sample)._replace(
+            step_size=trial.size,
+            status=first_status((~can_go_on, Status.STALLED)),
+            own=Own(memory, free.sum(dtype=jnp.int32)),
+        )
+
+    def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
+        """The number of free variables."""
+        return {"free": state.own.free}
+
+    def _model(self, problem: Problem) -> Curvature:
+        if self.curvature == "lbfgs" or (self.curvature is None and not problem.has_hessian):
+            return LimitedBFGS(self.pairs)
+        if not problem.has_hessian:
+            raise TypeError(
+                f'TwoMetric(curvature="{self.curvature}") needs the second derivative of fun, '
+                'which a custom_vjp or a callback hides. Use curvature="lbfgs".'
+            )
+        if self.curvature == "newton-cg" or (
+            self.curvature is None and problem.size > LARGEST_DENSE
+        ):
+            return NewtonCG()
+        require_dense_size('x0, for TwoMetric(curvature="newton"),', problem.size)
+        return Newton()
+
+
+class Chart:
+    """Variables that have only bounds: all of `x` but the largest coordinate of each simplex."""
+
+    def __init__(self, problem: Problem, x: jax.Array) -> None:
+        self.problem = problem
+        self.simplexes = [block for block in problem.blocks if isinstance(block.set, Simplex)]
+        self.pivots = [arg_largest(x[block.entries])[0] for block in self.simplexes]
+
+    def local(self, state: State) -> Local:
+        """The problem at the iterate. A pivot appears as a variable with no room to move."""
+        problem, x = self.problem, state.x
+        width = problem.ub - problem.lb
+        length = jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(1, width), 1))
+        length = self._each(length, lambda part, pivot, total: jnp.full_like(part, total))
+        no_room = lambda part, pivot, total: _put(part, pivot, 0)
+        room = (self._each(side, no_room) for side in (x - problem.lb, problem.ub - x))
+
+        def hessian() -> PyTree:
+            product = jax.linearize(problem.gradient, x)[1]
+            return lambda v: self.reduce(product(problem.varying(self.expand(v))))
+
+        return Local(
+            self.reduce(state.gradient), *room, length, self.reduce, hessian, state.running
+        )
+
+    def reduce(self, gradient: jax.Array) -> jax.Array:
+        """The gradient in these variables."""
+        return self._each(gradient, lambda part, pivot, total: part - entry(part, pivot))
+
+    def expand(self, move: jax.Array) -> jax.Array:
+        """The move of `x`, in which each pivot makes up for the others."""
+        balance = lambda part, pivot, total: _put(part, pivot, -_put(part, pivot, 0).sum())
+        return self._each(move, balance)
+
+    def project(self, y: jax.Array) -> jax.Array:
+        """Clip. If the others then leave nothing for a pivot, scale them back."""
+
+        def fill(part: jax.Array, pivot: jax.Array, total: jax.Array) -> jax.Array:
+            used = _put(part, pivot, 0).sum()
+            part = jnp.where(used > total, part * (total / used), part)
+            return _put(part, pivot, jnp.maximum(total - used, 0))
+
+        return self._each(clip(y, self.problem.lb, self.problem.ub), fill)
+
+    def _each(self, vector: jax.Array, change: PyTree) -> jax.Array:
+        for block, pivot in zip(self.simplexes, self.pivots, strict=True):
+            total = scalar("Simplex's total", block.set.total, vector)  # type: ignore[attr-defined]
+            vector = vector.at[block.entries].set(change(vector[block.entries], pivot, total))
+        return vector
+
+
+def _put(vector: jax.Array, index: jax.Array, value: jax.typing.ArrayLike) -> jax.Array:
+    return jnp.where(jnp.arange(vector.size) == index, value, vector)
