@@ -1,9 +1,13 @@
 """Constrained optimization in JAX: batched, differentiable, and checked."""
 
+from jaxgp.core.batch import batch
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
 from jaxgp.qp.api import solve_lp, solve_qp
+from jaxgp.qp.solvers.active_set import ActiveSet
+from jaxgp.qp.solvers.admm import ADMM
+from jaxgp.qp.solvers.affine_scaling import AffineScaling
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
 from jaxgp.sets.affine import Affine, Halfspace, Hyperplane
@@ -37,7 +41,10 @@ from jaxgp.training import keep_within
 __version__ = "0.1.0"
 
 __all__ = [
+    "ADMM",
+    "ActiveSet",
     "Affine",
+    "AffineScaling",
     "ArmijoArc",
     "ArmijoDirection",
     "Backtracking",
@@ -77,6 +84,7 @@ __all__ = [
     "Transport",
     "TwoMetric",
     "Unrolled",
+    "batch",
     "chebyshev_box",
     "keep_within",
     "minimize",

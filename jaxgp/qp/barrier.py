@@ -42,6 +42,8 @@ class Errors(NamedTuple):
     dual_size: jax.Array
     primal: jax.Array
     dual: jax.Array
+    rows: jax.Array
+    forces: jax.Array
 
     @property
     def infeasibility(self) -> jax.Array:
@@ -72,19 +74,27 @@ def measure(qp: Scaled, iterate: Iterate) -> Errors:
     )
     mu, dual_size = quotient(gap, count), jnp.maximum(jnp.maximum(force, dual), least)
     primal_size = jnp.maximum(jnp.maximum(length, primal), jnp.clip(mu / dual_size, least, 1))
-    return Errors(mu, primal_size, dual_size, primal, dual)
+    return Errors(
+        mu,
+        primal_size,
+        dual_size,
+        primal,
+        dual,
+        qp.times(x) + s - qp.d,
+        qp.stationarity(Pair(x, z)),
+    )
 
 
 def newton_target(
     qp: Scaled,
     iterate: Iterate,
     errors: Errors,
-    regularization: jax.Array,
+    regularization: jax.Array | float,
     *,
     least_mu: jax.Array | float = 0.0,
     is_affine: jax.Array,
-    is_polish: jax.Array,
-    active: jax.Array,
+    active: jax.Array | None = None,
+    is_polish: jax.Array | bool = False,
 ) -> Iterate:
     """Where a full Newton step lands.
 
@@ -92,8 +102,9 @@ def newton_target(
     if `is_affine`. With `is_polish` it holds the `active` rows tight and frees the others.
     """
     x, z, s = iterate
+    is_polish = jnp.asarray(is_polish)
     is_soft = qp.has_slack & ~is_polish
-    used = qp.present & (qp.is_equality | active | ~is_polish)
+    used = qp.present if active is None else qp.present & (qp.is_equality | active | ~is_polish)
     inverse = jnp.where(is_soft, 1 / z, 0)
     balance = errors.dual_size / errors.primal_size
     factored = newton.factor(qp, jnp.where(used, s * inverse, jnp.inf), balance, regularization)
@@ -102,7 +113,7 @@ def newton_target(
         return (products - s * (at.z - z)) * inverse
 
     def improve(index: jax.Array, carry: tuple[Pair, jax.Array]) -> tuple[Pair, jax.Array]:
-        at, products = carry
+        at, products, share = carry
         ds, dz = (slack(at, products) - s) * is_soft, (at.z - z) * is_soft
         gap, by_s, by_z, by_both, *blocks = fold(
             [s * z * is_soft, ds * z, s * dz, ds * dz], [-ds / s, -dz * inverse]
@@ -114,11 +125,18 @@ def newton_target(
         corrected = jnp.where(mu > least_mu, mu - trust * ds * dz, least_mu)
         products = jnp.where((index == 1) & ~is_affine, corrected, products)
 
-        missed = (qp.d - qp.times(at.x) - slack(at, products)) * used
-        change = newton.solve(qp, factored, Pair(-qp.stationarity(at), missed))
-        return Pair(at.x + change.x, at.z + change.z), products
+        share = jnp.where(
+            (index == 1) & ~is_affine & ~is_polish, K("ETA", 1) * quotient(mu, errors.mu), share
+        )
+        missed = (qp.d - qp.times(at.x) - slack(at, products) + share * errors.rows) * used
+        change = newton.solve(
+            qp, factored, Pair(share * errors.forces - qp.stationarity(at), missed)
+        )
+        return Pair(at.x + change.x, at.z + change.z), products, share
 
-    at, products = control.repeat(_SOLVES, improve, (Pair(x, z * used), jnp.zeros_like(s)))
+    at, products, _ = control.repeat(
+        _SOLVES, improve, (Pair(x, z * used), jnp.zeros_like(s), jnp.zeros_like(errors.mu))
+    )
     return Iterate(*at, jnp.where(is_soft, slack(at, products), 1))
 
 

@@ -7,13 +7,15 @@ are tiny beside their own terms, and the last is negative by far more than that 
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
 from jaxgp.qp.problem import QP
 from jaxgp.qp.reductions import combine_rows, fold, times
 from jaxgp.qp.residual import (
     ROUNDINGS,
     distances,
+    excused_by_rounding,
     noise_floor,
     precision,
     quotient,
@@ -28,7 +30,16 @@ def no_certificate(qp: QP) -> Certificate:
 
 
 def farkas_certificate(qp: QP, ineq: jax.Array, eq: jax.Array) -> Certificate:
-    """Complete weights of the rows with the weights of the bounds that cancel them best."""
+    """Complete weights of the rows with the weights of the bounds that cancel them best.
+
+    A row of zeros that fails is a proof by itself, and takes the place of the given weights.
+    """
+    failing = [
+        (times(matrix, qp.q).norms == 0) & (need > excused_by_rounding(need))
+        for matrix, need in ((qp.G, -qp.h), (qp.A, jnp.abs(qp.b)))
+    ]
+    (is_trivial,) = fold(maxima=[[rows.astype(eq.dtype) for rows in failing]])
+    ineq, eq = select(is_trivial > 0, (failing[0], -jnp.sign(qp.b) * failing[1]), (ineq, eq))
     ineq, zero = jnp.where(jnp.isfinite(qp.h), jnp.maximum(ineq, 0), 0), jnp.zeros_like(qp.q)
     if not qp.bounded:
         return Certificate(ineq, eq, zero, zero)
@@ -84,7 +95,14 @@ def ray_certificate(qp: QP, ray: jax.Array, units: jax.Array | float = 1.0) -> C
     """The direction `ray·units` with a largest entry of one, cleared of the rounding in `ray`."""
     longest, length = fold(maxima=[jnp.abs(ray), jnp.abs(ray * units)])
     is_noise = (jnp.abs(ray) <= _largest_defect(ray) * longest) | _is_blocked(qp, ray)
-    return no_certificate(qp)._replace(direction=quotient(ray * units, length) * ~is_noise)
+    direction = jnp.where(is_noise, 0, quotient(ray * units, length))
+    return no_certificate(qp)._replace(direction=direction)
+
+
+def without_noise(weights: jax.Array) -> jax.Array:
+    """Weights of well-scaled rows, with zero for those that are only rounding."""
+    sizes = jnp.abs(weights)
+    return jnp.where(sizes > _largest_defect(weights) / 10 * largest(sizes), weights, 0)
 
 
 def _is_blocked(qp: QP, ray: jax.Array) -> jax.Array:

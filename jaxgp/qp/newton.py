@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import linalg
-from jaxgp.qp.residual import diagonal
+from jaxgp.core import control, linalg
+from jaxgp.qp.residual import diagonal, finite_part
 from jaxgp.qp.scaled import Pair, Scaled
 
 # Up to this order, eliminating rows saves too little to pay for its code.
@@ -32,7 +32,7 @@ class Factored(NamedTuple):
 
 
 def factor(
-    qp: Scaled, softness: jax.Array, balance: jax.Array, regularization: jax.Array
+    qp: Scaled, softness: jax.Array, balance: jax.Array, regularization: jax.Array | float
 ) -> Factored:
     """Factor the equations with `ρ = regularization·balance` and `δ = regularization/balance`.
 
@@ -78,3 +78,28 @@ def solve(qp: Scaled, factored: Factored, right: Pair) -> Pair:
     if qp.bounded:
         dz = jnp.concatenate([dz, weights[rows:] * (jnp.concatenate([dx, -dx]) - right.z[rows:])])
     return Pair(dx, dz)
+
+
+def apply(qp: Scaled, softness: jax.Array, step: Pair) -> Pair:
+    """The left side of the unregularized equations."""
+    used = jnp.isfinite(softness)
+    dx, dz = step.x * ~qp.fixed, step.z * used
+    rows = qp.times(dx) - finite_part(softness) * dz
+    return Pair((qp.bend(dx) + qp.combine(dz)) * ~qp.fixed, rows * used)
+
+
+def refine(
+    qp: Scaled, factored: Factored, softness: jax.Array, right: Pair, solves: int
+) -> tuple[Pair, Pair]:
+    """Solve the unregularized equations by proximal steps. Return the sum and the last of them.
+
+    If the equations have no solution, the last step tends to a null vector that shows why.
+    """
+
+    def improve(_: jax.Array, steps: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+        left = Pair(*map(jnp.subtract, right, apply(qp, softness, steps[0])))
+        change = solve(qp, factored, left)
+        return Pair(*map(jnp.add, steps[0], change)), change
+
+    zero = Pair(*map(jnp.zeros_like, right))
+    return control.repeat(solves, improve, (zero, zero))

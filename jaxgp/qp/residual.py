@@ -48,6 +48,11 @@ def default_tolerance(dtype: DTypeLike) -> float:
     return precision(dtype).tolerance
 
 
+def excused_by_rounding(like: jax.Array) -> float:
+    """By how much a row of zeros may fail and still count as satisfied."""
+    return precision(like.dtype).tolerance * precision(like.dtype).floor
+
+
 def finite_part(array: jax.Array) -> jax.Array:
     """The array with zero in place of each infinity."""
     return jnp.where(jnp.isinf(array), 0, array)

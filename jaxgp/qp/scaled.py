@@ -72,6 +72,11 @@ class Scaled(Module):
         """`Px + q + C'z`."""
         return self.bend(at.x) + self.q + self.combine(at.z)
 
+    def multiplier_units(self) -> jax.Array:
+        """The factors from each row's multiplier to the user's."""
+        bounds = [1 / self.units.x] * 2 if self.bounded else []
+        return jnp.concatenate([self.units.rows, *bounds]) / self.units.objective
+
     def to_point(self, qp: QP, at: Pair) -> Point:
         """The user's point and multipliers."""
         units, p = self.units, self.equalities

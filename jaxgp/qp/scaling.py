@@ -13,7 +13,7 @@ from jax import lax
 from jaxgp.core import control
 from jaxgp.qp.problem import QP
 from jaxgp.qp.reductions import fold
-from jaxgp.qp.residual import default_tolerance, diagonal, finite_part, precision, quotient
+from jaxgp.qp.residual import diagonal, finite_part, quotient
 
 _FIT_SWEEPS = 30
 _RUIZ_SWEEPS = 4
@@ -26,7 +26,7 @@ _VECTOR_WEIGHT = 0.25
 class Units(NamedTuple):
     """The unit of each variable, and the factors on the rows of `A` and `G` and on the objective.
 
-    All are powers of two, so scaling rounds nothing. A row that constrains nothing gets zero.
+    All are powers of two, so scaling rounds nothing. A row that is zero or unlimited gets zero.
     """
 
     x: jax.Array
@@ -63,10 +63,7 @@ def equilibrate(qp: QP) -> Units:
     length = jnp.maximum(need, jnp.exp(quotient(logarithm, count)))
     length = jnp.where((count == 0) & (slope > 0) & (curvature > 0), slope / curvature, length)
     objective = quotient(1 / length, jnp.maximum(slope, curvature * length))
-
-    # A row of zeros stays only if it fails by more than the residual excuses.
-    fails = needs > default_tolerance(sides.dtype) * precision(sides.dtype).floor
-    rows = jnp.where(row_sizes > 0, rows / length, quotient(fails, needs))
+    rows = jnp.where(row_sizes > 0, rows / length, 0)
     return Units(*map(_power_of_two, (columns * length, rows, objective)))
 
 

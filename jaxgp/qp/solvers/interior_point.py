@@ -155,6 +155,16 @@ class InteriorPoint(QPSolver):
         is_best = is_solved | (residual < search.least_residual)
         is_closer = (error < 0.9 * search.least_error) & (error > epsilon(error) ** 1.5)
         idle = jnp.where(is_closer | (residual < search.least_residual / 2), 0, search.idle + 1)
+        is_lagging = (
+            (
+                errors.infeasibility
+                > 1e3
+                * jnp.maximum(errors.mu / errors.primal_size / errors.dual_size, epsilon(error))
+            )
+            & (size > 0.5)
+            & (state.regularization > K("RMIN", 1) * epsilon(error))
+            & ~is_polish
+        )
         is_moved = is_finite & ~is_polish
         search = Search(
             is_fresh=search.is_fresh & ~is_moved,
@@ -172,7 +182,7 @@ class InteriorPoint(QPSolver):
         if K("DEBUG", 0):
             jax.debug.print(
                 "mu {:.1e} X {:.1e} Z {:.1e} rp {:.1e} rd {:.1e} pol {} ch {} a {:.2g} res {:.1e}",
-                *errors,
+                *errors[:5],
                 is_polish,
                 changes,
                 size,
@@ -184,7 +194,8 @@ class InteriorPoint(QPSolver):
             iterate=select(finds_ray, work.cold, select(is_moved, moved, old)),
             active=active,
             search=select(finds_ray, _new_search(qp), search),
-            regularization=state.regularization * jnp.where(is_finite, 1, 10),
+            regularization=state.regularization
+            * jnp.where(is_finite, jnp.where(is_lagging, 0.1, 1), 10),
             latest=select(is_finite, point, state.latest),
             best=select(is_best, point, state.best),
             certificate=claim._replace(direction=ray),

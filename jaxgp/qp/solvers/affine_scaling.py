@@ -1,0 +1,196 @@
+"""Dikin's affine-scaling method for LPs."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxgp.core import control
+from jaxgp.core.inputs import require_range
+from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.module import PyTree, select
+from jaxgp.core.solution import Certificate
+from jaxgp.core.status import Status, first_status
+from jaxgp.qp import newton
+from jaxgp.qp.barrier import least_regularization
+from jaxgp.qp.certificates import proves_infeasible, proves_unbounded, without_noise
+from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.residual import ROUNDINGS, kkt_residual, quotient
+from jaxgp.qp.scaled import Pair, Scaled, scale
+from jaxgp.qp.solvers.base import Answer, QPSolver
+
+_MAX_STEPS = 500
+_MAX_START_STEPS = 150
+_SOLVES = 3
+# The longest fraction of the way to the boundary that converges on every LP.
+_SAFE_FRACTION = 2 / 3
+
+
+class Interior(NamedTuple):
+    """A point with positive slacks, and the size of the slacks that matter there.
+
+    `weights` are the last multipliers of the search for it. If no point is strictly inside, they
+    add the rows up to `0 <= 0`, and if none is feasible, to a contradiction.
+    """
+
+    x: jax.Array
+    s: jax.Array
+    nearness: jax.Array
+    weights: jax.Array
+    is_inside: jax.Array
+    is_over: jax.Array
+    steps: jax.Array
+
+
+class Work(NamedTuple):
+    """The problem as given and as scaled, and the first point."""
+
+    qp: QP
+    scaled: Scaled
+    first: Interior
+    tol: jax.Array
+
+
+class State(NamedTuple):
+    """A point with its slacks, the multipliers estimated on the way, and the step taken."""
+
+    at: Pair
+    s: jax.Array
+    nearness: jax.Array
+    direction: jax.Array
+    step_size: jax.Array
+    status: jax.Array
+
+
+class AffineScaling(QPSolver):
+    """Affine scaling for LPs: scaled projection with the metric `X⁻²` (Dikin, 1967).
+
+    For `min c'x` with `Ax = b` and `x >= 0`, it takes `λ = (AX²A')⁻¹AX²c` and
+    `x⁺ = x - αX²(c - A'λ)`, where `X = diag(x)`. In any other form, `X` holds the slacks of all
+    the inequalities and bounds. Every iterate is strictly inside the set, if any point is. A start
+    that is not is first moved there by the same kind of step. The history has `direction`.
+
+    Attributes:
+        fraction: How much of the way to the boundary a step goes. Up to 2/3, the method converges
+            on degenerate problems too.
+
+    Examples:
+        >>> solution = jaxgp.solve_lp(
+        ...     [-1.0, -2.0], A=[[1.0, 1.0]], b=[1.0], lb=0.0, solver=jaxgp.AffineScaling()
+        ... )
+        >>> print(solution.x.round(6), bool(solution.x.min() > 0))
+        [0. 1.] True
+    """
+
+    fraction: ArrayLike = _SAFE_FRACTION
+
+    linear_only: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_range("AffineScaling", "fraction", self.fraction, above=0, below=1)
+
+    def default_max_steps(self, qp: QP) -> int:
+        return _MAX_STEPS
+
+    def init(
+        self, qp: QP, prepared: PyTree, start: Point | None, tol: jax.Array
+    ) -> tuple[Work, State]:
+        scaled = scale(qp)
+        x = scaled.from_point(qp, qp.origin() if start is None else start).x
+        first = _find_interior(qp, scaled, x, is_given=start is not None)
+        is_empty = proves_infeasible(qp, _claim(qp, scaled, first.weights, 0 * x))
+        at, status = Pair(first.x, 0 * first.s), first_status((is_empty, Status.INFEASIBLE))
+        state = State(at, first.s, first.nearness, 0 * x, jnp.zeros((), x.dtype), status)
+        return Work(qp, scaled, first, tol), state
+
+    def step(self, work: Work, state: State) -> State:
+        qp, scaled, first, tol = work
+        (x, _), s = state.at, state.s
+        dx, z = _project(scaled, s, state.nearness, Pair(-scaled.q, jnp.zeros_like(s)))
+        closing = s * z * scaled.has_slack
+        size = jnp.asarray(self.fraction, x.dtype) / jnp.max(closing, initial=0)
+        new = State(
+            at=Pair(x + size * dx, _with_right_signs(scaled, z, first)),
+            s=s * (1 - size * closing),
+            nearness=quotient(largest(closing), largest(z)),
+            direction=dx,
+            step_size=size,
+            status=state.status,
+        )
+        # A step is refused when nothing blocks it, or when rounding would put it on the boundary.
+        slack = scaled.d - scaled.times(new.at.x)
+        touches = first.is_inside & jnp.any(scaled.has_slack & (slack <= 0))
+        is_refused = touches | ~jnp.isfinite(new.at.x.sum())
+        stay = state._replace(at=Pair(x, new.at.z), direction=dx, step_size=0 * state.step_size)
+        new = select(is_refused, stay, new)
+        status = first_status(
+            (kkt_residual(qp, self.point(work, new)) <= tol, Status.SUCCESS),
+            (proves_unbounded(qp, _claim(qp, scaled, 0 * z, dx)), Status.UNBOUNDED),
+            (is_refused, Status.STALLED),
+        )
+        return new._replace(status=status)
+
+    def point(self, work: Work, state: State) -> Point:
+        return work.scaled.to_point(work.qp, state.at)
+
+    def record(self, work: Work, state: State) -> dict[str, jax.Array]:
+        units = work.scaled.units
+        direction = state.direction * units.x / units.objective
+        return {"step_size": state.step_size * units.objective, "direction": direction}
+
+    def finish(self, work: Work, state: State) -> Answer:
+        # Far along a ray, no violation could be seen. The first point shows that the set has one.
+        x = jnp.where(state.status == Status.UNBOUNDED, work.first.x, state.at.x)
+        point = self.point(work, state._replace(at=Pair(x, state.at.z)))
+        return Answer(point, _claim(work.qp, work.scaled, work.first.weights, state.direction))
+
+
+def _claim(qp: QP, scaled: Scaled, weights: jax.Array, ray: jax.Array) -> Certificate:
+    return scaled.certificate(qp, without_noise(weights), ray)
+
+
+def _project(qp: Scaled, s: jax.Array, nearness: jax.Array, right: Pair) -> Pair:
+    """Solve `C'z = right.x` and `C dx - S²z = right.z`."""
+    softness = jnp.where(qp.present, s**2 * qp.has_slack, jnp.inf)
+    balance = jnp.maximum(nearness, epsilon(s)) ** -2
+    factored = newton.factor(qp, softness, balance, least_regularization(s))
+    return newton.refine(qp, factored, softness, right, _SOLVES)[0]
+
+
+def _with_right_signs(qp: Scaled, z: jax.Array, first: Interior) -> jax.Array:
+    """Rows that pin each other down get multipliers of both signs: add enough of `0 <= 0`."""
+    weights = without_noise(first.weights) * ~first.is_inside
+    is_pinned = qp.has_slack & (weights > epsilon(z) ** 0.25 * largest(weights))
+    return z + jnp.max(jnp.where(is_pinned, -z / weights, 0), initial=0) * weights
+
+
+def _find_interior(qp: QP, scaled: Scaled, x: jax.Array, *, is_given: bool) -> Interior:
+    """Give each row a positive slack, and close the gaps `Cx + s - d` by the least scaled steps."""
+    has_slack = scaled.has_slack
+
+    def gaps(x: jax.Array, s: jax.Array) -> tuple[jax.Array, jax.Array]:
+        gap = (scaled.d - scaled.times(x) - s * has_slack) * scaled.present
+        noise = ROUNDINGS * epsilon(x) * (largest(x) + jnp.abs(scaled.d) + epsilon(x) ** 0.25)
+        return gap, jnp.all(jnp.abs(gap) <= noise)
+
+    def step(now: Interior) -> Interior:
+        # With ds = -S²z, this is C dx + ds = gap.
+        dx, z = _project(scaled, now.s, now.nearness, Pair(0 * x, gaps(now.x, now.s)[0]))
+        closing = now.s * z * has_slack
+        size = _SAFE_FRACTION / jnp.max(closing, initial=_SAFE_FRACTION)
+        new_x, s = now.x + size * dx, now.s * (1 - size * closing)
+        is_closed, weights = gaps(new_x, s)[1], quotient(z, largest(z))
+        is_inside = is_closed & jnp.all(s > 4 * ROUNDINGS * epsilon(x) * largest(new_x))
+        is_empty = proves_infeasible(qp, _claim(qp, scaled, weights, 0 * x))
+        nearness = jnp.where(is_inside, 1, jnp.min(s, initial=1))
+        is_over = is_closed | is_empty | ~jnp.isfinite(new_x.sum())
+        return Interior(new_x, s, nearness, weights, is_inside, is_over, now.steps + 1)
+
+    slack = scaled.d - scaled.times(x)
+    keeps = is_given & jnp.all(~has_slack | (slack > 0))
+    s = jnp.where(has_slack, jnp.where(keeps, slack, jnp.maximum(slack, 1)), 1)
+    is_inside = gaps(x, s)[1]
+    start = Interior(x, s, jnp.ones((), x.dtype), 0 * s, is_inside, is_inside, jnp.int32(0))
+    running = lambda now: ~now.is_over & (now.steps < _MAX_START_STEPS)
+    return control.while_loop(running, step, start)
