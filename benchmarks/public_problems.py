@@ -63,7 +63,7 @@ def disguise(problem, form, rng):
 
 
 def dual(problem):
-    """The dual of an LP, as a minimization. An infeasible LP loses its cost, so its dual is unbounded."""
+    """An LP's dual, as a minimization. An infeasible LP drops its cost, for an unbounded dual."""
     _, q, G, h, A, b, lb, ub = (problem[name] for name in NAMES)
     # The multiplier of a lower bound becomes the slack of its variable's row.
     has_lower, shift = np.isfinite(lb), np.where(np.isfinite(lb), lb, 0)
@@ -136,9 +136,10 @@ def summarize(groups):
     for (name, form), rows in groups.items():
         column = lambda key, rows=rows: np.array([row[key] for row in rows])
         solved, false = (np.sum(column("verdict") == verdict) for verdict in ("solved", "false"))
+        total = column("again").sum()
         peer = f"{np.sum(column('peer') == 'solved')} | {column('piqp').sum():.2f}"
         print(
-            f"| `{name}` | {form} | {solved} of {len(rows)} | {false} | {column('again').sum():.2f} "
+            f"| `{name}` | {form} | {solved} of {len(rows)} | {false} | {total:.2f} "
             f"| {column('first').max():.1f} | {column('peak').max():.0f} "
             f"| {'skipped | skipped' if '-' in column('peer') else peer} |"
         )

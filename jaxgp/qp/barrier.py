@@ -1,6 +1,5 @@
 """Mehrotra's predictor-corrector step, on a scaled QP with slacks `s = d - Cx`."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -8,22 +7,22 @@ import jax.numpy as jnp
 
 from jaxgp.core import control
 from jaxgp.core.linalg import epsilon
+from jaxgp.core.module import select
 from jaxgp.qp import newton
 from jaxgp.qp.reductions import fold
 from jaxgp.qp.residual import ROUNDINGS, quotient
 from jaxgp.qp.scaled import Pair, Scaled
 
-K = lambda name, default: float(os.environ.get(name, default))
 # The predictor, the corrector, and two refinements of it.
-_SOLVES = int(K("SOLVES", 4))
+_SOLVES = 4
 # How much of the way to the boundary a step goes.
-_STEP_FRACTION = K("FRAC", 0.995)
+_STEP_FRACTION = 0.995
 # A predictor shorter than this makes the second-order term too large to use in full.
-_TRUSTED_STEP = K("TRUST", 0.1)
+_TRUSTED_STEP = 0.1
 # The least that the first step moves slacks and multipliers off their boundary.
-_LEAST_SHIFT = K("LEAST", 1e-2)
+_LEAST_SHIFT = 1e-2
 # A slack this many shifts long gets a smaller multiplier, or its product would dwarf all others.
-_DISTANT = K("FAR", 10)
+_DISTANT = 10
 
 
 class Iterate(NamedTuple):
@@ -35,25 +34,44 @@ class Iterate(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """The mean of `s·z`, the sizes of `x` and `z`, and the errors in the equations."""
+    """The mean of `s·z`, the sizes of `x` and `z`, and the errors in the equations.
+
+    `primal` and `dual` are the largest entries of what is `left` in the rows and in stationarity.
+    """
 
     mu: jax.Array
     primal_size: jax.Array
     dual_size: jax.Array
     primal: jax.Array
     dual: jax.Array
-    rows: jax.Array
-    forces: jax.Array
+    left: Pair
 
     @property
     def infeasibility(self) -> jax.Array:
         """The larger relative error of the equations."""
         return jnp.maximum(self.primal / self.primal_size, self.dual / self.dual_size)
 
+    @property
+    def centrality(self) -> jax.Array:
+        """The relative size of `mu`."""
+        return self.mu / self.primal_size / self.dual_size
+
+    @property
+    def overall(self) -> jax.Array:
+        """The largest relative error."""
+        return jnp.maximum(self.infeasibility, self.centrality)
+
+
+class _Aim(NamedTuple):
+    """What a step aims at: each `s·z`, and the share of the equations' errors to leave."""
+
+    products: jax.Array
+    share: jax.Array
+
 
 def least_regularization(like: jax.Array) -> float:
     """Less than this lets rounding move the solution along null vectors."""
-    return K("REG", 1e-12) if like.dtype.itemsize == 8 else K("REG32", 1e-6)
+    return 1e-12 if like.dtype.itemsize == 8 else 1e-6
 
 
 def centered(qp: Scaled, at: Pair, margin: float) -> Iterate:
@@ -62,27 +80,26 @@ def centered(qp: Scaled, at: Pair, margin: float) -> Iterate:
     return Iterate(at.x, jnp.where(qp.has_slack, jnp.maximum(at.z, margin**2 / s), at.z), s)
 
 
+def widened(qp: Scaled, cold: Iterate, room: jax.Array) -> Iterate:
+    """The cold start for a solution that is `room` times as long as expected."""
+    s = jnp.where(qp.has_slack, jnp.maximum(cold.s, room), 1)
+    return Iterate(cold.x, qp.has_slack * room / s, s)
+
+
 def measure(qp: Scaled, iterate: Iterate) -> Errors:
     """How far an iterate is from optimal, by norms."""
     x, z, s = iterate
     s, least = s * qp.has_slack, epsilon(s) ** 0.5
+    left = Pair(qp.stationarity(Pair(x, z)), qp.times(x) + s - qp.d)
     # Rounding in a distant row's own slack is no error.
-    missed = jnp.abs(qp.times(x) + s - qp.d) * qp.present - ROUNDINGS * epsilon(s) * s
-    unbalanced = jnp.abs(qp.stationarity(Pair(x, z))) * ~qp.fixed
+    missed = jnp.abs(left.z) * qp.present - ROUNDINGS * epsilon(s) * s
+    unbalanced = jnp.abs(left.x) * ~qp.fixed
     gap, count, primal, dual, length, force = fold(
         [s * z, qp.has_slack], [missed, unbalanced, jnp.abs(x), [jnp.abs(qp.q), jnp.abs(z)]]
     )
     mu, dual_size = quotient(gap, count), jnp.maximum(jnp.maximum(force, dual), least)
     primal_size = jnp.maximum(jnp.maximum(length, primal), jnp.clip(mu / dual_size, least, 1))
-    return Errors(
-        mu,
-        primal_size,
-        dual_size,
-        primal,
-        dual,
-        qp.times(x) + s - qp.d,
-        qp.stationarity(Pair(x, z)),
-    )
+    return Errors(mu, primal_size, dual_size, primal, dual, left)
 
 
 def newton_target(
@@ -90,21 +107,20 @@ def newton_target(
     iterate: Iterate,
     errors: Errors,
     regularization: jax.Array | float,
+    is_affine: jax.Array,
     *,
     least_mu: jax.Array | float = 0.0,
-    is_affine: jax.Array,
-    active: jax.Array | None = None,
-    is_polish: jax.Array | bool = False,
+    polish: tuple[jax.Array, jax.Array] | None = None,
 ) -> Iterate:
     """Where a full Newton step lands.
 
     It aims at `s·z = max(σ·mu, least_mu)`, with Mehrotra's `σ` and second-order term, or at zero
-    if `is_affine`. With `is_polish` it holds the `active` rows tight and frees the others.
+    if `is_affine`. `polish` is a flag and a mask: if the flag is set, the step holds the masked
+    rows tight and frees the others.
     """
     x, z, s = iterate
-    is_polish = jnp.asarray(is_polish)
-    is_soft = qp.has_slack & ~is_polish
-    used = qp.present if active is None else qp.present & (qp.is_equality | active | ~is_polish)
+    is_polish, active = polish or (jnp.bool_(False), qp.present)
+    is_soft, used = qp.has_slack & ~is_polish, qp.present & (qp.is_equality | active | ~is_polish)
     inverse = jnp.where(is_soft, 1 / z, 0)
     balance = errors.dual_size / errors.primal_size
     factored = newton.factor(qp, jnp.where(used, s * inverse, jnp.inf), balance, regularization)
@@ -112,32 +128,32 @@ def newton_target(
     def slack(at: Pair, products: jax.Array) -> jax.Array:
         return (products - s * (at.z - z)) * inverse
 
-    def improve(index: jax.Array, carry: tuple[Pair, jax.Array]) -> tuple[Pair, jax.Array]:
-        at, products, share = carry
-        ds, dz = (slack(at, products) - s) * is_soft, (at.z - z) * is_soft
+    def corrector(ds: jax.Array, dz: jax.Array) -> _Aim:
         gap, by_s, by_z, by_both, *blocks = fold(
             [s * z * is_soft, ds * z, s * dz, ds * dz], [-ds / s, -dz * inverse]
         )
         primal, dual = (1 / jnp.maximum(block, 1) for block in blocks)
         reached = gap + primal * by_s + dual * by_z + primal * dual * by_both
-        mu = errors.mu * jnp.clip(quotient(reached, gap), 0, 1) ** 3
+        sigma = jnp.clip(quotient(reached, gap), 0, 1) ** 3
         trust = jnp.minimum(1, jnp.minimum(primal, dual) / _TRUSTED_STEP)
-        corrected = jnp.where(mu > least_mu, mu - trust * ds * dz, least_mu)
-        products = jnp.where((index == 1) & ~is_affine, corrected, products)
-
-        share = jnp.where(
-            (index == 1) & ~is_affine & ~is_polish, K("ETA", 1) * quotient(mu, errors.mu), share
+        is_above = sigma * errors.mu > least_mu
+        # Errors that fell faster than mu would drive the multipliers of pinned rows to infinity.
+        return _Aim(
+            jnp.where(is_above, sigma * errors.mu - trust * ds * dz, least_mu), sigma * is_above
         )
-        missed = (qp.d - qp.times(at.x) - slack(at, products) + share * errors.rows) * used
-        change = newton.solve(
-            qp, factored, Pair(share * errors.forces - qp.stationarity(at), missed)
-        )
-        return Pair(at.x + change.x, at.z + change.z), products, share
 
-    at, products, _ = control.repeat(
-        _SOLVES, improve, (Pair(x, z * used), jnp.zeros_like(s), jnp.zeros_like(errors.mu))
-    )
-    return Iterate(*at, jnp.where(is_soft, slack(at, products), 1))
+    def improve(index: jax.Array, carry: tuple[Pair, _Aim]) -> tuple[Pair, _Aim]:
+        at, aim = carry
+        predicted = (slack(at, aim.products) - s) * is_soft, (at.z - z) * is_soft
+        aim = select((index == 1) & ~is_affine, corrector(*predicted), aim)
+        forces = aim.share * errors.left.x - qp.stationarity(at)
+        rows = aim.share * errors.left.z + qp.d - qp.times(at.x) - slack(at, aim.products)
+        change = newton.solve(qp, factored, Pair(forces, rows * used))
+        return Pair(at.x + change.x, at.z + change.z), aim
+
+    affine = _Aim(jnp.zeros_like(s), jnp.zeros_like(errors.mu))
+    at, aim = control.repeat(_SOLVES, improve, (Pair(x, z * used), affine))
+    return Iterate(*at, jnp.where(is_soft, slack(at, aim.products), 1))
 
 
 def advance(

@@ -76,7 +76,7 @@ def _follow_path(qp: Scaled, mu: jax.Array, start: Pair) -> tuple[Iterate, jax.A
         old, is_first = search.iterate, search.steps == 0
         errors = barrier.measure(qp, old)
         target = barrier.newton_target(
-            qp, old, errors, barrier.least_regularization(mu), least_mu=mu, is_affine=is_first
+            qp, old, errors, barrier.least_regularization(mu), is_first, least_mu=mu
         )
         new, _ = barrier.advance(qp, old, target, errors, is_first)
         total, off_center, moved = fold(

@@ -4,18 +4,21 @@ A certificate has sums that must vanish and one that must be negative. It passes
 are tiny beside their own terms, and the last is negative by far more than that defect.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jaxgp.core.linalg import epsilon, largest
-from jaxgp.core.module import select
+from jaxgp.core.module import PyTree, select
 from jaxgp.core.solution import Certificate
 from jaxgp.qp.problem import QP
-from jaxgp.qp.reductions import combine_rows, fold, times
+from jaxgp.qp.reductions import fold, times
 from jaxgp.qp.residual import (
     ROUNDINGS,
     distances,
     excused_by_rounding,
+    finite_part,
     noise_floor,
     precision,
     quotient,
@@ -35,17 +38,17 @@ def farkas_certificate(qp: QP, ineq: jax.Array, eq: jax.Array) -> Certificate:
     A row of zeros that fails is a proof by itself, and takes the place of the given weights.
     """
     failing = [
-        (times(matrix, qp.q).norms == 0) & (need > excused_by_rounding(need))
-        for matrix, need in ((qp.G, -qp.h), (qp.A, jnp.abs(qp.b)))
+        (norms == 0) & (need > excused_by_rounding(need))
+        for norms, need in zip(_norms(qp), (-qp.h, jnp.abs(qp.b)), strict=True)
     ]
     (is_trivial,) = fold(maxima=[[rows.astype(eq.dtype) for rows in failing]])
     ineq, eq = select(is_trivial > 0, (failing[0], -jnp.sign(qp.b) * failing[1]), (ineq, eq))
     ineq, zero = jnp.where(jnp.isfinite(qp.h), jnp.maximum(ineq, 0), 0), jnp.zeros_like(qp.q)
     if not qp.bounded:
         return Certificate(ineq, eq, zero, zero)
-    total, terms, _ = _add_rows(qp, ineq, eq)
+    total, terms, noise, _ = _add_rows(qp, ineq, eq)
     # Rounding times a distant bound would swamp the contradiction.
-    is_noise = jnp.abs(total) <= ROUNDINGS * epsilon(eq) * terms
+    is_noise = jnp.abs(total) <= ROUNDINGS * epsilon(eq) * (terms + noise)
     is_open = jnp.isinf(jnp.where(total < 0, qp.ub, qp.lb))
     return Certificate(ineq, eq, jnp.where(is_noise | is_open, 0, -total), zero)
 
@@ -53,19 +56,25 @@ def farkas_certificate(qp: QP, ineq: jax.Array, eq: jax.Array) -> Certificate:
 def proves_infeasible(qp: QP, certificate: Certificate) -> jax.Array:
     """Whether the weights add the constraints up to `0 <= a negative number`."""
     ineq, eq, bounds, _ = certificate
-    total, terms, floors = _add_rows(qp, ineq, eq)
+    rows, norms = _add_rows(qp, ineq, eq), _norms(qp)
     weights, sides = (ineq, eq, bounds), (qp.h, qp.b, jnp.where(bounds > 0, qp.ub, qp.lb))
     products = [w * jnp.where(w == 0, 0, side) for w, side in zip(weights, sides, strict=True)]
-    value, size, floor, defect, negative = fold(
+    leftover, terms = jnp.abs(rows.total + bounds), rows.terms + jnp.abs(bounds)
+    (farthest,) = fold(maxima=[distances(qp, *norms)])
+    length = typical_length(jnp.zeros_like(farthest), farthest)
+    floors = [*(row_floor(norm, length) for norm in norms), noise_floor(length)]
+    value, size, floor, defect, hidden, negative = fold(
         [
             products,
             [jnp.abs(product) for product in products],
             [jnp.abs(w) * floor for w, floor in zip(weights, floors, strict=True)],
         ],
-        [quotient(jnp.abs(total + bounds), terms + jnp.abs(bounds)), -ineq],
+        [quotient(leftover, terms + rows.noise), quotient(leftover, terms) * rows.at_stake, -ineq],
     )
     # A contradiction within the residual's floors, such as 0 <= -1e-17, is rounding in the data.
-    margin = -value - precision(eq.dtype).tolerance * floor
+    # And a column's floor must not hide a leftover that a variable in small units could use.
+    constants = precision(eq.dtype)
+    margin = -value - constants.tolerance * floor - constants.ceiling * hidden
     return (negative == 0) & _outweighs(margin, size, defect)
 
 
@@ -109,26 +118,37 @@ def _is_blocked(qp: QP, ray: jax.Array) -> jax.Array:
     return (ray != 0) & jnp.isfinite(jnp.where(ray > 0, qp.ub, qp.lb))
 
 
-def _add_rows(
-    qp: QP, ineq: jax.Array, eq: jax.Array
-) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
-    """`G'·ineq + A'·eq`, the size of its terms, and the floors of the rows and the bounds."""
-    norms = [times(matrix, qp.q).norms for matrix in (qp.G, qp.A)]
-    heaviest, farthest = fold(
-        maxima=[[jnp.abs(ineq * norms[0]), jnp.abs(eq * norms[1])], distances(qp, *norms)]
-    )
-    # Every weight that is not zero can hold rounding from the heaviest.
-    noise = precision(eq.dtype).floor * heaviest
-    size = lambda weights, norm: jnp.where(
-        weights == 0, 0, jnp.abs(weights) + quotient(noise, norm)
-    )
-    total, terms = map(
-        jnp.add,
-        combine_rows(qp.G, ineq, size(ineq, norms[0])),
-        combine_rows(qp.A, eq, size(eq, norms[1])),
-    )
-    length = typical_length(jnp.zeros_like(farthest), farthest)
-    return total, terms, [*(row_floor(norm, length) for norm in norms), noise_floor(length)]
+class _RowSum(NamedTuple):
+    """Weighted rows of `G` and `A`, added up. Each field has an entry for each column.
+
+    Attributes:
+        total: The sum.
+        terms: The size of its terms.
+        noise: The floor for `terms`, as each weight can hold rounding from the heaviest.
+        at_stake: The size of the weighted right sides of the rows that have a term there.
+    """
+
+    total: jax.Array
+    terms: jax.Array
+    noise: jax.Array
+    at_stake: jax.Array
+
+
+def _add_rows(qp: QP, ineq: jax.Array, eq: jax.Array) -> _RowSum:
+    norms = _norms(qp)
+    (heaviest,) = fold(maxima=[[jnp.abs(ineq * norms[0]), jnp.abs(eq * norms[1])]])
+
+    def add(matrix: jax.Array, side: jax.Array, weights: jax.Array, norm: jax.Array) -> PyTree:
+        terms, shares = weights[:, None] * matrix, quotient(weights != 0, norm)[:, None] * matrix
+        at_stake = jnp.abs(weights * finite_part(side))[:, None] * (matrix != 0)
+        return fold([terms, jnp.abs(terms), jnp.abs(shares), at_stake])
+
+    rows = _RowSum(*map(jnp.add, add(qp.G, qp.h, ineq, norms[0]), add(qp.A, qp.b, eq, norms[1])))
+    return rows._replace(noise=precision(eq.dtype).floor * heaviest * rows.noise)
+
+
+def _norms(qp: QP) -> list[jax.Array]:
+    return [times(matrix, qp.q).norms for matrix in (qp.G, qp.A)]
 
 
 def _largest_defect(like: jax.Array) -> float:

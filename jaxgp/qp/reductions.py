@@ -52,15 +52,21 @@ class Product(NamedTuple):
     norms: jax.Array
 
 
-def times(matrix: jax.Array, x: jax.Array) -> Product:
-    """`matrix @ x`."""
+def times(matrix: jax.Array, x: jax.Array, *, lean: bool = True) -> Product:
+    """`matrix @ x`. The `lean` form compiles faster, and the other runs faster."""
+    if not lean:
+        sizes = jnp.abs(matrix)
+        return Product(matrix @ x, sizes @ jnp.abs(x), sizes @ jnp.ones(len(x), x.dtype))
     terms = matrix * x
     return Product(*fold([terms, jnp.abs(terms), jnp.abs(matrix)], axis=1))
 
 
 def combine_rows(
-    matrix: jax.Array, weights: jax.Array, sizes: jax.Array
+    matrix: jax.Array, weights: jax.Array, *, lean: bool = True
 ) -> tuple[jax.Array, jax.Array]:
-    """`weights @ matrix` and `sizes @ |matrix|`."""
-    value, terms = fold([weights[:, None] * matrix, sizes[:, None] * jnp.abs(matrix)])
-    return value, terms
+    """`weights @ matrix`, and the size of each entry's terms."""
+    if not lean:
+        return weights @ matrix, jnp.abs(weights) @ jnp.abs(matrix)
+    terms = weights[:, None] * matrix
+    value, size = fold([terms, jnp.abs(terms)])
+    return value, size

@@ -102,18 +102,20 @@ def violation(qp: QP, x: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(total), worst, jnp.inf)
 
 
-def kkt_residual(qp: QP, point: Point) -> jax.Array:
+def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     """The largest of the relative violation, stationarity error and duality gap.
 
     A multiplier of the wrong sign, or of an infinite bound, counts as zero. A point that is not
-    finite gets NaN or infinity.
+    finite gets NaN or infinity. `lean` trades run time for compile time.
     """
     x, y, constants = point.x, point.eq, precision(qp.q.dtype)
     z, zero = jnp.maximum(point.ineq, 0) * jnp.isfinite(qp.h), jnp.zeros_like(x)
-    ineq, eq = times(qp.G, x), times(qp.A, x)
-    bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x)
+    ineq, eq = times(qp.G, x, lean=lean), times(qp.A, x, lean=lean)
+    bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x, lean=lean)
     curvature = zero if qp.linear else diagonal(qp.P)
-    force, force_terms = map(jnp.add, combine_rows(qp.G, z, z), combine_rows(qp.A, y, jnp.abs(y)))
+    force, force_terms = map(
+        jnp.add, combine_rows(qp.G, z, lean=lean), combine_rows(qp.A, y, lean=lean)
+    )
     slackness = [z * finite_part(ineq.value - qp.h), y * (eq.value - qp.b)]
     if qp.bounded:
         side = jnp.where(point.bounds > 0, qp.ub, qp.lb)
@@ -144,7 +146,10 @@ def kkt_residual(qp: QP, point: Point) -> jax.Array:
 
     free_length = jnp.where(of["curvature"] > 0, quotient(of["q"], of["curvature"]), 0)
     length = typical_length(of["x"], jnp.maximum(of["distance"], free_length))
-    gradient = jnp.where(of["gradient"] + of["curvature"] == 0, 1, of["gradient"])
+    # With q = 0 the gradient can vanish term by term, and then P must tell its scale.
+    bend_size = jnp.where(of["curvature"] > 0, jnp.minimum(of["curvature"] * length, 1), 1)
+    least_gradient = jnp.where(of["q"] > 0, 0, bend_size)
+    gradient = jnp.maximum(of["gradient"], least_gradient)
     most_force = constants.leverage * gradient
     reach = jnp.maximum(gradient, jnp.minimum(of["force"], most_force))
     dual_sizes = gradient_terms + jnp.minimum(force_terms, most_force)

@@ -41,6 +41,7 @@ def equilibrate(qp: QP) -> Units:
     row_sizes, column_sizes = _largest(matrix, 1), _largest(matrix, 0)
     needs = jnp.concatenate([jnp.abs(qp.b), jnp.maximum(-qp.h, 0)])
     sides = jnp.abs(finite_part(sides)) * (row_sizes > 0)
+    sides = jnp.where(sides > _NEGLIGIBLE * jnp.minimum(row_sizes, 1), sides, 0)
 
     def ruiz(_: jax.Array, factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         columns, rows = factors
@@ -81,7 +82,6 @@ def _fit_logarithms(
         vectors.append((quotient(width > 0, width), _VECTOR_WEIGHT))
     noise = _NEGLIGIBLE * jnp.minimum(row_sizes[:, None], column_sizes)
     entries = jnp.where(matrix > noise, matrix, 0)
-    sides = jnp.where(sides > _NEGLIGIBLE * jnp.minimum(row_sizes, 1), sides, 0)
     extra = jnp.pad(jnp.stack([vector for vector, _ in vectors]), ((0, 0), (0, 1)))
     table = jnp.concatenate([jnp.column_stack([entries, sides]), extra])
     row_weights = jnp.asarray([1] * m + [weight for _, weight in vectors], dtype)

@@ -44,7 +44,7 @@ class Work(NamedTuple):
 
 
 class State(NamedTuple):
-    """The point `x`, the value `v` within its limits of each row, and the scaled multipliers `u`."""
+    """The point `x`, each row's value `v` within its limits, and the scaled multipliers `u`."""
 
     x: jax.Array
     v: jax.Array
@@ -78,7 +78,7 @@ class ADMM(QPSolver):
             than a thousandfold are also rescaled.
 
     Examples:
-        >>> solution = jaxgp.solve_qp([[4.0]], [-8.0], [[1.0]], [1.0], solver=jaxgp.ADMM(), history=True)
+        >>> solution = jaxgp.solve_qp([[4.0]], [-8.0], ub=1.0, solver=jaxgp.ADMM(), history=True)
         >>> print(solution.x.round(6), solution.history.rho[0].round(6))
         [1.] 4.0
     """

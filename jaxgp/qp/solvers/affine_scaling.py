@@ -23,6 +23,8 @@ from jaxgp.qp.solvers.base import Answer, QPSolver
 _MAX_STEPS = 500
 _MAX_START_STEPS = 150
 _SOLVES = 3
+# A slack that the search leaves below this power of epsilon has no room to be positive.
+_PINNED_POWER = 0.65
 # The longest fraction of the way to the boundary that converges on every LP.
 _SAFE_FRACTION = 2 / 3
 
@@ -30,15 +32,16 @@ _SAFE_FRACTION = 2 / 3
 class Interior(NamedTuple):
     """A point with positive slacks, and the size of the slacks that matter there.
 
-    `weights` are the last multipliers of the search for it. If no point is strictly inside, they
-    add the rows up to `0 <= 0`, and if none is feasible, to a contradiction.
+    A `pinned` row is tight at every feasible point, and counts as an equality. `weights` are the
+    last multipliers of the search: they add the pinned rows up to `0 <= 0`, or the rows of an
+    empty set up to a contradiction.
     """
 
     x: jax.Array
     s: jax.Array
     nearness: jax.Array
     weights: jax.Array
-    is_inside: jax.Array
+    pinned: jax.Array
     is_over: jax.Array
     steps: jax.Array
 
@@ -101,7 +104,14 @@ class AffineScaling(QPSolver):
         first = _find_interior(qp, scaled, x, is_given=start is not None)
         is_empty = proves_infeasible(qp, _claim(qp, scaled, first.weights, 0 * x))
         at, status = Pair(first.x, 0 * first.s), first_status((is_empty, Status.INFEASIBLE))
-        state = State(at, first.s, first.nearness, 0 * x, jnp.zeros((), x.dtype), status)
+        state = State(
+            at,
+            first.s * ~first.pinned,
+            jnp.ones((), x.dtype),
+            0 * x,
+            jnp.zeros((), x.dtype),
+            status,
+        )
         return Work(qp, scaled, first, tol), state
 
     def step(self, work: Work, state: State) -> State:
@@ -120,7 +130,7 @@ class AffineScaling(QPSolver):
         )
         # A step is refused when nothing blocks it, or when rounding would put it on the boundary.
         slack = scaled.d - scaled.times(new.at.x)
-        touches = first.is_inside & jnp.any(scaled.has_slack & (slack <= 0))
+        touches = jnp.any(scaled.has_slack & ~first.pinned & (slack <= 0))
         is_refused = touches | ~jnp.isfinite(new.at.x.sum())
         stay = state._replace(at=Pair(x, new.at.z), direction=dx, step_size=0 * state.step_size)
         new = select(is_refused, stay, new)
@@ -160,9 +170,9 @@ def _project(qp: Scaled, s: jax.Array, nearness: jax.Array, right: Pair) -> Pair
 
 def _with_right_signs(qp: Scaled, z: jax.Array, first: Interior) -> jax.Array:
     """Rows that pin each other down get multipliers of both signs: add enough of `0 <= 0`."""
-    weights = without_noise(first.weights) * ~first.is_inside
-    is_pinned = qp.has_slack & (weights > epsilon(z) ** 0.25 * largest(weights))
-    return z + jnp.max(jnp.where(is_pinned, -z / weights, 0), initial=0) * weights
+    weights = first.weights * (first.pinned | qp.is_equality)
+    can_mend = first.pinned & (weights > epsilon(z) ** 0.5)
+    return z + jnp.max(jnp.where(can_mend, -z / weights, 0), initial=0) * weights
 
 
 def _find_interior(qp: QP, scaled: Scaled, x: jax.Array, *, is_given: bool) -> Interior:
@@ -181,16 +191,16 @@ def _find_interior(qp: QP, scaled: Scaled, x: jax.Array, *, is_given: bool) -> I
         size = _SAFE_FRACTION / jnp.max(closing, initial=_SAFE_FRACTION)
         new_x, s = now.x + size * dx, now.s * (1 - size * closing)
         is_closed, weights = gaps(new_x, s)[1], quotient(z, largest(z))
-        is_inside = is_closed & jnp.all(s > 4 * ROUNDINGS * epsilon(x) * largest(new_x))
+        pinned = has_slack & (s <= epsilon(x) ** _PINNED_POWER * jnp.maximum(largest(new_x), 1))
         is_empty = proves_infeasible(qp, _claim(qp, scaled, weights, 0 * x))
-        nearness = jnp.where(is_inside, 1, jnp.min(s, initial=1))
+        nearness = jnp.min(s, initial=1)
         is_over = is_closed | is_empty | ~jnp.isfinite(new_x.sum())
-        return Interior(new_x, s, nearness, weights, is_inside, is_over, now.steps + 1)
+        return Interior(new_x, s, nearness, weights, pinned, is_over, now.steps + 1)
 
     slack = scaled.d - scaled.times(x)
     keeps = is_given & jnp.all(~has_slack | (slack > 0))
     s = jnp.where(has_slack, jnp.where(keeps, slack, jnp.maximum(slack, 1)), 1)
-    is_inside = gaps(x, s)[1]
-    start = Interior(x, s, jnp.ones((), x.dtype), 0 * s, is_inside, is_inside, jnp.int32(0))
+    is_inside, nothing = gaps(x, s)[1], jnp.zeros_like(has_slack)
+    start = Interior(x, s, jnp.ones((), x.dtype), 0 * s, nothing, is_inside, jnp.int32(0))
     running = lambda now: ~now.is_over & (now.steps < _MAX_START_STEPS)
     return control.while_loop(running, step, start)
