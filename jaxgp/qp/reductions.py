@@ -62,11 +62,12 @@ def times(matrix: jax.Array, x: jax.Array, *, lean: bool = True) -> Product:
 
 
 def combine_rows(
-    matrix: jax.Array, weights: jax.Array, *, lean: bool = True
-) -> tuple[jax.Array, jax.Array]:
-    """`weights @ matrix`, and the size of each entry's terms."""
+    matrix: jax.Array, weights: jax.Array, norms: jax.Array, *, lean: bool = True
+) -> Product:
+    """`weights @ matrix`. Its `norms` are the columns', over the weighted rows at unit norm."""
+    units = jnp.where((weights != 0) & (norms > 0), 1 / norms, 0)
     if not lean:
-        return weights @ matrix, jnp.abs(weights) @ jnp.abs(matrix)
+        sizes = jnp.abs(matrix)
+        return Product(weights @ matrix, jnp.abs(weights) @ sizes, units @ sizes)
     terms = weights[:, None] * matrix
-    value, size = fold([terms, jnp.abs(terms)])
-    return value, size
+    return Product(*fold([terms, jnp.abs(terms), units[:, None] * jnp.abs(matrix)]))

@@ -113,14 +113,14 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     ineq, eq = times(qp.G, x, lean=lean), times(qp.A, x, lean=lean)
     bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x, lean=lean)
     curvature = zero if qp.linear else diagonal(qp.P)
-    force, force_terms = map(
-        jnp.add, combine_rows(qp.G, z, lean=lean), combine_rows(qp.A, y, lean=lean)
-    )
+    by_ineq = combine_rows(qp.G, z, ineq.norms, lean=lean)
+    force, force_terms, share = map(jnp.add, by_ineq, combine_rows(qp.A, y, eq.norms, lean=lean))
     slackness = [z * finite_part(ineq.value - qp.h), y * (eq.value - qp.b)]
     if qp.bounded:
         side = jnp.where(point.bounds > 0, qp.ub, qp.lb)
         bounds = point.bounds * jnp.isfinite(side)
         force, force_terms = force + bounds, force_terms + jnp.abs(bounds)
+        share += (bounds != 0) & (qp.q == 0)
         slackness.append(bounds * finite_part(x - side))
     stationarity, gradient_terms = bend.value + qp.q + force, bend.terms + jnp.abs(qp.q)
 
@@ -153,7 +153,9 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     most_force = constants.leverage * gradient
     reach = jnp.maximum(gradient, jnp.minimum(of["force"], most_force))
     dual_sizes = gradient_terms + jnp.minimum(force_terms, most_force)
-    dual_sizes += noise_floor(reach + curvature * length)
+    # Rounding reaches a column through its entries, so one in small units gets a small floor.
+    share = jnp.minimum(share + jnp.sqrt(jnp.abs(quotient(curvature, of["curvature"]))), 1)
+    dual_sizes += noise_floor(share * reach + curvature * length)
     dual_errors = quotient(jnp.abs(stationarity), dual_sizes)
     (worst,) = fold(maxima=[[dual_errors, *_primal_errors(qp, x, ineq, eq, length)]])
 
@@ -163,8 +165,8 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     gap_size = quadratic + of["|q|'|x|"] + rounding / constants.tolerance * all_terms
     gap_size += noise_floor(len(x) * length * (reach + of["curvature"] * length))
     # Far along a null vector of P, rounding in Px can balance q and pass for a minimum.
-    is_lost = (of["q'x"] < 0) & (quadratic - of["q'x"] < rounding * of["|x|'|P||x|"])
-    is_lost &= of["x"] > constants.leverage * of["distance"]
+    is_lost = quadratic + of["|q|'|x|"] < constants.leverage * epsilon(x) * all_terms
+    is_lost &= -of["q'x"] > constants.ceiling * constants.tolerance
     worst = jnp.maximum(worst, quotient(gap, gap_size)) + is_lost
     # A sum carries a NaN on every backend, which a maximum need not.
     return jnp.where(jnp.isfinite(gap + gap_size), worst, jnp.inf)

@@ -25,7 +25,7 @@ _SHORT_STEP = 0.2
 _OUTGROWN = 100
 # Equations that lag this far behind the barrier are held back by the regularization.
 _LAG = 1e3
-# The factor by which the regularization changes, and by which a new start exceeds x.
+# The factor by which the regularization changes.
 _NOTCH = 10
 
 
@@ -100,7 +100,9 @@ class Schedule(NamedTuple):
     ) -> tuple[Self, jax.Array]:
         """The schedule for the next step, and whether that needs a start with more `room`."""
         eps, has_moved = epsilon(size), is_finite & ~self.is_polish
-        is_cramped = has_moved & (size < _SHORT_STEP) & (errors.primal_size > _OUTGROWN * self.room)
+        is_cramped = has_moved & (size < _SHORT_STEP) & (errors.primal_size > _OUTGROWN)
+        # An unbounded problem would outgrow every start.
+        is_cramped &= self.room == 1
         is_lagging = errors.infeasibility > _LAG * jnp.maximum(errors.centrality, eps)
         is_lagging &= has_moved & (size > _SHORT_STEP) & (self.regularization > eps)
         eased = jnp.where(is_lagging, self.regularization / _NOTCH, self.regularization)
@@ -109,7 +111,7 @@ class Schedule(NamedTuple):
         idle = jnp.where(is_closer | has_improved, 0, self.idle + 1)
         return self._replace(
             is_fresh=jnp.where(has_moved, is_cramped, self.is_fresh),
-            room=jnp.where(is_cramped, _NOTCH * errors.primal_size, self.room),
+            room=jnp.where(is_cramped, _OUTGROWN * errors.primal_size, self.room),
             rounds=jnp.where(self.is_polish & has_new_guess, self.rounds - 1, 0),
             regularization=jnp.where(is_finite, eased, _NOTCH * self.regularization),
             least_error=jnp.where(is_cramped, jnp.inf, least_error),

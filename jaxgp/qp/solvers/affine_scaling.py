@@ -11,7 +11,7 @@ from jaxgp.core.inputs import require_range
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.solution import Certificate
-from jaxgp.core.status import Status, first_status
+from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp import newton
 from jaxgp.qp.barrier import least_regularization
 from jaxgp.qp.certificates import proves_infeasible, proves_unbounded, without_noise
@@ -32,9 +32,8 @@ _SAFE_FRACTION = 2 / 3
 class Interior(NamedTuple):
     """A point with positive slacks, and the size of the slacks that matter there.
 
-    A `pinned` row is tight at every feasible point, and counts as an equality. `weights` are the
-    last multipliers of the search: they add the pinned rows up to `0 <= 0`, or the rows of an
-    empty set up to a contradiction.
+    A `pinned` row is tight at every feasible point, and counts as an equality. If the set is
+    empty, `weights` add its rows up to a contradiction.
     """
 
     x: jax.Array
@@ -47,11 +46,12 @@ class Interior(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The problem as given and as scaled, and the first point."""
+    """The problem as given and as scaled, the first point, and weights that make `0 <= 0`."""
 
     qp: QP
     scaled: Scaled
     first: Interior
+    pinning: jax.Array
     tol: jax.Array
 
 
@@ -112,16 +112,18 @@ class AffineScaling(QPSolver):
             jnp.zeros((), x.dtype),
             status,
         )
-        return Work(qp, scaled, first, tol), state
+        _, pinning = _project(scaled, first.s, first.nearness, Pair(0 * x, -first.s * first.pinned))
+        pinning = jnp.where(first.pinned | scaled.is_equality, pinning, 0)
+        return Work(qp, scaled, first, pinning, tol), state
 
     def step(self, work: Work, state: State) -> State:
-        qp, scaled, first, tol = work
+        qp, scaled, first, pinning, tol = work
         (x, _), s = state.at, state.s
         dx, z = _project(scaled, s, state.nearness, Pair(-scaled.q, jnp.zeros_like(s)))
         closing = s * z * scaled.has_slack
         size = jnp.asarray(self.fraction, x.dtype) / jnp.max(closing, initial=0)
         new = State(
-            at=Pair(x + size * dx, _with_right_signs(scaled, z, first)),
+            at=Pair(x + size * dx, _with_right_signs(z, first.pinned, pinning)),
             s=s * (1 - size * closing),
             nearness=quotient(largest(closing), largest(z)),
             direction=dx,
@@ -133,13 +135,12 @@ class AffineScaling(QPSolver):
         touches = jnp.any(scaled.has_slack & ~first.pinned & (slack <= 0))
         is_refused = touches | ~jnp.isfinite(new.at.x.sum())
         stay = state._replace(at=Pair(x, new.at.z), direction=dx, step_size=0 * state.step_size)
-        new = select(is_refused, stay, new)
         status = first_status(
-            (kkt_residual(qp, self.point(work, new)) <= tol, Status.SUCCESS),
+            (kkt_residual(qp, self.point(work, stay)) <= tol, Status.SUCCESS),
             (proves_unbounded(qp, _claim(qp, scaled, 0 * z, dx)), Status.UNBOUNDED),
             (is_refused, Status.STALLED),
         )
-        return new._replace(status=status)
+        return select(status == RUNNING, new, stay)._replace(status=status)
 
     def point(self, work: Work, state: State) -> Point:
         return work.scaled.to_point(work.qp, state.at)
@@ -168,10 +169,9 @@ def _project(qp: Scaled, s: jax.Array, nearness: jax.Array, right: Pair) -> Pair
     return newton.refine(qp, factored, softness, right, _SOLVES)[0]
 
 
-def _with_right_signs(qp: Scaled, z: jax.Array, first: Interior) -> jax.Array:
+def _with_right_signs(z: jax.Array, pinned: jax.Array, weights: jax.Array) -> jax.Array:
     """Rows that pin each other down get multipliers of both signs: add enough of `0 <= 0`."""
-    weights = first.weights * (first.pinned | qp.is_equality)
-    can_mend = first.pinned & (weights > epsilon(z) ** 0.5)
+    can_mend = pinned & (weights > epsilon(z) ** 0.5 * largest(weights))
     return z + jnp.max(jnp.where(can_mend, -z / weights, 0), initial=0) * weights
 
 
