@@ -23,9 +23,12 @@ from jaxgp.sets.product import Product
 from jaxgp.sets.simplex import Simplex
 from jaxgp.sets.transport import Transport
 from jaxgp.smooth.api import minimize
+from jaxgp.smooth.curvature.estimate import CurvatureEstimate, estimate_curvature
 from jaxgp.smooth.momentum import HeavyBall, Nesterov
 from jaxgp.smooth.nonlinear import Nonlinear
+from jaxgp.smooth.solvers.manifold import Manifold
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.solvers.rosen import Rosen
 from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
 from jaxgp.smooth.steps import (
@@ -36,6 +39,7 @@ from jaxgp.smooth.steps import (
     Diminishing,
     Spectral,
 )
+from jaxgp.trace import trace
 from jaxgp.training import keep_within
 
 __version__ = "0.1.0"
@@ -53,6 +57,7 @@ __all__ = [
     "Certificate",
     "ChebyshevBox",
     "Constant",
+    "CurvatureEstimate",
     "Diminishing",
     "DualActiveSet",
     "Halfspace",
@@ -63,6 +68,7 @@ __all__ = [
     "InteriorPoint",
     "L1Ball",
     "L2Ball",
+    "Manifold",
     "Monotone",
     "Multipliers",
     "Nesterov",
@@ -72,6 +78,7 @@ __all__ = [
     "Polyhedron",
     "Product",
     "ProjectedGradient",
+    "Rosen",
     "ScaledProjection",
     "SecondOrderCone",
     "Set",
@@ -86,8 +93,10 @@ __all__ = [
     "Unrolled",
     "batch",
     "chebyshev_box",
+    "estimate_curvature",
     "keep_within",
     "minimize",
     "solve_lp",
     "solve_qp",
+    "trace",
 ]

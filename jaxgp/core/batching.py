@@ -4,6 +4,7 @@ A plain `vmap` of a loop runs every problem until the slowest ends, and leaves a
 a CPU takes the batch a few problems at a time, and an accelerator takes all of it at once.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxgp.core.module import PyTree
+from jaxgp.core.progress import ProgressBar
+from jaxgp.core.sharding import on_each_device, pad_batch, spread_of
 
 Function = Callable[..., Any]
 
@@ -61,15 +64,23 @@ def _map(
     in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
     looped = lambda *args: map_in_chunks(on_cpu, args, batched, width)
     # An outer vmap finds these chunks full already.
-    outputs = _with_rule(looped, jax.vmap(full_width, in_axes), 1)(*args)
+    mapped = _with_rule(looped, jax.vmap(full_width, in_axes), 1)
+    # Every device would repeat a loop over a batch that is sharded.
+    mesh, axes = spread_of(_flagged(args, batched))
+    outputs = on_each_device(mapped, args, batched, mesh, axes) if axes else mapped(*args)
     return outputs, jax.tree.map(lambda _: True, outputs)
 
 
-def map_in_chunks(function: Function, args: PyTree, batched: PyTree, width: int) -> PyTree:
+def _flagged(args: PyTree, batched: PyTree) -> list[jax.Array]:
+    return list(itertools.compress(jax.tree.leaves(args), jax.tree.leaves(batched)))
+
+
+def map_in_chunks(
+    function: Function, args: PyTree, batched: PyTree, width: int, bar: ProgressBar | None = None
+) -> PyTree:
     """Map `function(*args)` over the leading axis of the leaves flagged in `batched`."""
     leaves, structure = jax.tree.flatten(args)
-    flags = jax.tree.leaves(batched)
-    mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+    flags, mapped = jax.tree.leaves(batched), _flagged(args, batched)
     size = len(mapped[0])
 
     def one(entries: list[jax.Array]) -> PyTree:
@@ -77,15 +88,22 @@ def map_in_chunks(function: Function, args: PyTree, batched: PyTree, width: int)
         merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
         return function(*jax.tree.unflatten(structure, merged))
 
-    if width == 1:
+    if width == 1 and not bar:
         return lax.map(one, mapped)
-    if size <= width:
+    if size <= width and not bar:
         return jax.vmap(one)(mapped)
-    # Padding with the last problem compiles the function once, where a remainder would twice.
+    # Padding compiles the function once, where a remainder would twice.
     count = -(-size // width)
-    pad = lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[-1:], count * width - size, axis=0)])
-    chunks = [pad(leaf).reshape(count, width, *leaf.shape[1:]) for leaf in mapped]
-    outputs = lax.map(jax.vmap(one), chunks)
+    chunks = [pad_batch(v, count * width).reshape(count, width, *v.shape[1:]) for v in mapped]
+
+    def several(chunk: tuple[jax.Array, list[jax.Array]]) -> PyTree:
+        if bar:
+            bar.show(chunk[0] * width)
+        return jax.vmap(one)(chunk[1])
+
+    outputs = lax.map(several, (jnp.arange(count), chunks))
+    if bar:
+        bar.close(size, after=outputs)
     return jax.tree.map(lambda out: out.reshape(count * width, *out.shape[2:])[:size], outputs)
 
 

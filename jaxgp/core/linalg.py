@@ -18,6 +18,9 @@ from jaxgp.core.batching import chunked
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+# From this many right-side entries on, OpenBLAS wakes threads, which costs more than a small solve.
+THREADED_ENTRIES = 1024
+
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Trace `function` with exact matrix products, where a GPU would use TF32."""
@@ -83,8 +86,13 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
     """The lower `W` with `W'W = matrix⁻¹`; NaN unless the matrix is positive definite."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    size = len(matrix)
+    solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+    if size**2 < THREADED_ENTRIES or size > 128:
+        return solve(jnp.eye(size, dtype=matrix.dtype))
+    width = (THREADED_ENTRIES - 1) // size
+    columns = [jnp.eye(size, width, -first, matrix.dtype) for first in range(0, size, width)]
+    return jnp.hstack([solve(block) for block in columns])[:, :size]
 
 
 def arg_largest(scores: jax.Array) -> tuple[jax.Array, jax.Array]:

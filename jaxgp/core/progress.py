@@ -17,9 +17,10 @@ class ProgressBar:
         """Report progress from traced code."""
         jax.debug.callback(self._update, count, residual)
 
-    def close(self, count: jax.Array) -> None:
-        """Finish the bar from traced code, once `count` is known."""
-        jax.debug.callback(self._close, count)
+    def close(self, count: jax.Array | int, after: Any = None) -> None:
+        """Finish the bar from traced code, once `count` and the arrays `after` are known."""
+        witness = [leaf.ravel()[-1:] for leaf in jax.tree.leaves(after)[:1]]
+        jax.debug.callback(lambda count, _: self._close(count), count, witness)
 
     def _update(self, count: Any, residual: Any) -> None:
         if self.bar is None:

@@ -13,7 +13,7 @@ from jaxgp.core.solution import Solution
 from jaxgp.qp.elastic import soften, without_slacks
 from jaxgp.qp.inputs import read_problem, read_vector, require_dense_size
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.solve import solve_problem
+from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver
 
 
@@ -118,6 +118,7 @@ def solve_lp(
 def _solve(
     data: tuple[Any, ...], x0: Any, elastic: Any, warm_start: Solution | None, **options: Any
 ) -> Solution:
+    require_qp_solver(options["solver"])
     qp = read_problem(working_dtype(data), *data)
     start = read_start(qp, x0, warm_start)
     if elastic is None:

@@ -12,6 +12,8 @@ from jax import lax
 
 from jaxgp.core import control
 from jaxgp.core.linalg import largest
+from jaxgp.core.module import PyTree, select
+from jaxgp.qp.central_path import central_point
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.saddle import solve_saddle
 
@@ -59,16 +61,34 @@ def linearize(qp: QP, change: QP, point: Point, solved: jax.Array) -> tuple[Poin
     slope = jnp.where(solved, change.q, 0)
     turn = jnp.where(solved, multipliers[:general] @ row_change, 0)
 
-    def conditions(unknown: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        dx, weights = unknown[0], jnp.where(active, unknown[1], 0)
-        return P @ dx + weights @ rows, jnp.where(active, rows @ dx, 0)
+    def conditions(unknown: jax.Array) -> jax.Array:
+        dx, weights = unknown[: len(x)], jnp.where(active, unknown[len(x) :], 0)
+        return jnp.concatenate([P @ dx + weights @ rows, jnp.where(active, rows @ dx, 0)])
 
-    def solve(_: object, right: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        answer = solve_saddle(P, rows, active, *right)
-        return control.vary_like(jax.tree.map(lambda v: jnp.where(solved, v, 0), answer), right)
+    def solve(_: object, right: jax.Array) -> jax.Array:
+        answer = solve_saddle(P, rows, active, *jnp.split(right, [len(x)]))
+        return control.vary_like(jnp.where(solved, jnp.concatenate(answer), 0), right)
 
-    right = control.vary_like((-(bend + slope + turn), -moved), (P, rows))
-    dx, weights = lax.custom_linear_solve(conditions, right, solve, symmetric=True)
+    right = control.vary_like(-jnp.concatenate([bend + slope + turn, moved]), (P, rows))
+    unknown = lax.custom_linear_solve(conditions, right, solve, symmetric=True)
+    dx, weights = jnp.split(unknown, [len(x)])
     tangent = qp.unstack(jnp.where(solved, dx, 0), jnp.where(active, weights, 0))
     # By the envelope theorem, the value moves as the Lagrangian does at a fixed point.
     return tangent, x @ (bend / 2 + slope) + multipliers @ moved
+
+
+def smooth(
+    primals: tuple[QP, jax.Array], tangents: PyTree, solved: jax.Array, exact: PyTree
+) -> tuple[Point, jax.Array]:
+    """The tangents of the central-path point and of the objective there.
+
+    A problem with no interior or no bounded center has no such point, and keeps the `exact` ones.
+    """
+
+    def center(qp: QP, strength: jax.Array) -> PyTree:
+        point, found = central_point(qp, strength)
+        finite = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), qp)
+        return (point, finite.objective(point.x)), found
+
+    _, smoothed, found = jax.jvp(center, primals, tuple(tangents), has_aux=True)
+    return select(solved & found, smoothed, exact)

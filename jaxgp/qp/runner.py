@@ -9,7 +9,12 @@ from jaxgp.core.driver import run
 from jaxgp.core.module import Module, PyTree, select, static
 from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.qp.certificates import no_certificate, proves_infeasible, proves_unbounded
+from jaxgp.qp.certificates import (
+    farkas_certificate,
+    no_certificate,
+    proves_infeasible,
+    proves_unbounded,
+)
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.residual import kkt_residual, violation
 from jaxgp.qp.solvers.base import QPSolver
@@ -108,6 +113,7 @@ def is_open(status: jax.Array) -> jax.Array:
 def check_certificate(qp: QP, outcome: Outcome, tol: jax.Array) -> Outcome:
     """Decide an undecided outcome if its certificate holds, and keep only the part that does."""
     qp, x, claim = jax.lax.stop_gradient((qp, outcome.point.x, outcome.certificate))
+    claim = farkas_certificate(qp, claim.ineq, claim.eq)._replace(direction=claim.direction)
     undecided, nothing = is_open(outcome.status), no_certificate(qp)
     infeasible = undecided & proves_infeasible(qp, claim)
     unbounded = undecided & ~infeasible & proves_unbounded(qp, claim) & (violation(qp, x) <= tol)

@@ -12,7 +12,7 @@ from jaxgp.core.linalg import full_precision
 from jaxgp.core.module import PyTree
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import Status, has_point
-from jaxgp.qp.derivative import linearize
+from jaxgp.qp.derivative import linearize, smooth
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.residual import default_tolerance
 from jaxgp.qp.runner import Outcome, Settings, attempt, check_certificate, prepare
@@ -66,12 +66,16 @@ def solve_problem(
     )
 
 
-def _require_fit(qp: QP, solver: object, unrolled: bool) -> None:
-    if not isinstance(solver, QPSolver):
+def require_qp_solver(solver: object) -> None:
+    """Refuse a `solver=` that is meant for something else."""
+    if not isinstance(solver, QPSolver | None):
         raise TypeError(
             f"solver={solver!r} cannot solve a QP or an LP. Use DualActiveSet(), InteriorPoint(), "
             "ActiveSet(), ADMM() or, for an LP, AffineScaling(); or call jaxgp.minimize."
         )
+
+
+def _require_fit(qp: QP, solver: QPSolver, unrolled: bool) -> None:
     name = type(solver).__name__
     if solver.linear_only and not qp.linear:
         raise ValueError(
@@ -118,10 +122,11 @@ def _solve_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     (qp, strength, *_), change = primals, tangents[0]
     outcome, value = _solve(*primals)
     solved = outcome.status == Status.SUCCESS
-    if strength is None:
-        point_change, value_change = linearize(qp, change, outcome.point, solved)
-    else:
-        raise NotImplementedError
+    point_change, value_change = linearize(qp, change, outcome.point, solved)
+    if strength is not None:
+        point_change, value_change = smooth(
+            (qp, strength), tangents[:2], solved, exact=(point_change, value_change)
+        )
     zeros = jax.tree.map(_zero_tangent, outcome)
     return (outcome, value), (zeros._replace(point=point_change), value_change)
 

@@ -14,11 +14,12 @@ from jaxgp.qp.runner import Outcome, Settings, attempt, check_certificate, is_op
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
+from jaxgp.qp.solvers.tableau import SPARE
 
 # Past this many variables, pivots are too many to beat a few dozen factorizations.
 LARGEST_FOR_PIVOTING = 200
-# The numbers that a chunk of problems may hold and still stay in a CPU's second-level cache.
-CHUNK_ENTRIES = 64_000
+# With more numbers than this in a chunk's pivot lists, XLA splits each small step over threads.
+CHUNK_ENTRIES = 2**15
 MAX_CHUNK = 16
 
 
@@ -32,7 +33,7 @@ def default_solvers(qp: QP) -> list[QPSolver]:
 def chunk_width(qp: QP) -> int:
     """How many problems of this size a CPU should take at a time."""
     rows = len(qp.h) + len(qp.b) + qp.bounded * len(qp.q)
-    entries = (rows + len(qp.q)) * len(qp.q) // 2 + 1
+    entries = (len(qp.q) + SPARE) * max(rows, len(qp.q))
     return min(MAX_CHUNK, 2 ** (max(1, CHUNK_ENTRIES // entries).bit_length() - 1))
 
 

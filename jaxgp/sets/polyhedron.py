@@ -12,7 +12,7 @@ from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.qp.inputs import read_array, read_constraints, require_dense_size, require_pair
 from jaxgp.qp.problem import QP
 from jaxgp.qp.residual import default_tolerance
-from jaxgp.qp.solve import solve_problem
+from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.sets.base import LinearForm, Set, nan_if, tolerance
 from jaxgp.sets.box import spread_bounds
@@ -74,6 +74,7 @@ class Polyhedron(Set):
         """The projection as a `Solution`, with its status and multipliers."""
         solver, derivative = solver or self.solver, derivative or self.derivative
         check_options("project", solver=solver, derivative=derivative)
+        require_qp_solver(solver)
         y = as_point("y", y)
         flat, unravel = ravel(y)
         solution = solve_problem(self._nearest_to(y), solver=solver, derivative=derivative)

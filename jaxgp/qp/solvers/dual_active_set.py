@@ -6,36 +6,31 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.batching import any_in_batch
 from jaxgp.core.driver import Rounds
 from jaxgp.core.linalg import arg_largest, entry, epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.qp.certificates import farkas_certificate
+from jaxgp.qp.certificates import ray_certificate, without_noise
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.residual import finite_part, noise_floor
 from jaxgp.qp.solvers.base import Answer, QPSolver
-from jaxgp.qp.solvers.tableau import Tableau, new_tableau, pivot_on
+from jaxgp.qp.solvers.tableau import DEPENDENT, Base, Tableau, base_table, pivot_on
 from jaxgp.qp.solvers.whitening import Whitening, whiten
 
-# Most small problems end within one round of this many pivots.
-ROUND_LENGTH = 32
 MAX_IDLE_ROUNDS = 40
-# A row is dependent when its squared distance from the working rows is below this many epsilons.
-DEPENDENT = 64
+# A violation is ignored below this share of the tolerance, beside the largest row.
+MARGIN = 1e-4
 # An LP's cost is scaled to move x this many times the problem's size, then more each round.
 FIRST_PULL, PULL_GROWTH, LAST_PULL = 16.0, 8.0, 1e5
 
 
 class Factors(NamedTuple):
-    """What depends only on the matrices. `rows` are whitened, and have unit length."""
+    """What depends only on the matrices. The base's rows are whitened, and have unit length."""
 
     whitening: Whitening
-    rows: jax.Array
     row_scale: jax.Array
-    tableau: Tableau
-    working: jax.Array
+    base: Base
 
 
 class Work(NamedTuple):
@@ -103,11 +98,7 @@ class DualActiveSet(QPSolver):
         norms = jnp.linalg.norm(rows, axis=1)
         row_scale = 1 / jnp.where(norms > 0, norms, 1)
         rows = rows * row_scale[:, None]
-        index = jnp.arange(len(rows))
-        tableau, working = new_tableau(rows), jnp.zeros(len(rows), bool)
-        if len(qp.b):
-            tableau, working = _load(rows, tableau, working, index < len(qp.b), len(qp.b))
-        return Factors(whitening, rows, row_scale, tableau, working)
+        return Factors(whitening, row_scale, base_table(rows, len(qp.b)))
 
     def is_convex(self, qp: QP, prepared: Factors) -> jax.Array:
         return prepared.whitening.convex
@@ -119,20 +110,29 @@ class DualActiveSet(QPSolver):
         qp = qp.replace(bounded=qp.bounded or not len(qp.h) + len(qp.b))
         lower, upper = (limit * prepared.row_scale for limit in qp.limits())
         work = Work(qp, prepared, lower, upper, _cost_scale(qp, prepared, lower, upper), tol)
-        tableau, working, zero = prepared.tableau, prepared.working, jnp.zeros_like(lower)
+        tableau, working = Tableau.on(prepared.base), prepared.base.working
+        zero = jnp.zeros_like(lower)
         x, side, no = jnp.zeros_like(qp.q), zero, jnp.bool_(False)
         if start is not None:
             x, guess = start.x, qp.stack(0 * start.eq, start.ineq, start.bounds)
             was_tight = (guess != 0) & jnp.isfinite(jnp.where(guess > 0, upper, lower))
-            tableau, working = _load(prepared.rows, tableau, working, was_tight, ROUND_LENGTH)
-            side = jnp.sign(guess) * working
-        pull, count = jnp.ones_like(tol), jnp.int32(0)
-        anchor = Anchor(x, zero, x, pull, zero, jnp.inf * pull, count)
-        tableau = tableau.with_room(ROUND_LENGTH)
-        state = State(
-            tableau, anchor, working, side, zero, zero, count, zero, no, ~no, 0 * pull, count
+            working, side = working | was_tight, jnp.sign(guess) * was_tight * (lower < upper)
+        one, count = jnp.ones_like(tol), jnp.int32(0)
+        # The first round has no steps: its upkeep finds the point for this working set.
+        return work, State(
+            tableau=tableau,
+            anchor=Anchor(x, zero, x, one, one, jnp.inf * one, count),
+            working=working,
+            side=side,
+            values=zero,
+            multipliers=zero,
+            row=count,
+            column=zero,
+            ready=no,
+            moved=~no,
+            step_size=0 * one,
+            status=jnp.int32(RUNNING),
         )
-        return work, _refresh(work, state._replace(status=jnp.int32(RUNNING)), first=True)
 
     def rounds(self, work: Work) -> Rounds:
         def halt(state: State, flag: jax.Array) -> State:
@@ -176,7 +176,7 @@ class DualActiveSet(QPSolver):
         next_row, is_open = _choose(work, after)
         next_row = jnp.where(moves & completes, next_row, row)
         fetched = state.tableau.column(
-            work.factors.rows, working, jnp.where(completes, next_row, blocker)
+            work.factors.base, working, jnp.where(completes, next_row, blocker)
         )
         pivot = pivot_on(pivot_row, jnp.where(completes, column, fetched), enters, moves)
         next_column = jnp.where(moves & completes, fetched, column)
@@ -207,17 +207,18 @@ class DualActiveSet(QPSolver):
     def finish(self, work: Work, state: State) -> Answer:
         own = jnp.arange(len(state.column)) == state.row
         sign = jnp.where(entry(state.values > work.upper, state.row), 1, -1)
-        is_noise = jnp.abs(state.column) <= DEPENDENT * epsilon(state.column)
-        weights = sign * jnp.where(state.working & ~is_noise, -state.column, own)
-        ray = work.qp.unstack(state.anchor.x, weights * work.factors.row_scale)
-        certificate = farkas_certificate(work.qp, ray.ineq, ray.eq)
-        travel = state.anchor.x - state.anchor.center
-        return Answer(self.point(work, state), certificate._replace(direction=travel))
+        weights = without_noise(sign * jnp.where(state.working, -state.column, own))
+        _, ineq, eq, _ = work.qp.unstack(state.anchor.x, weights * work.factors.row_scale)
+        # Only proximal steps between feasible points can show a ray.
+        travel = (state.anchor.x - state.anchor.center) * (state.status == Status.STALLED)
+        units = jnp.diagonal(work.factors.whitening.matrix)
+        certificate = ray_certificate(work.qp, travel / units, units)._replace(ineq=ineq, eq=eq)
+        return Answer(self.point(work, state), certificate)
 
 
 def _move(factors: Factors, multipliers: jax.Array) -> jax.Array:
     """How far back these multipliers push `x`."""
-    return (multipliers @ factors.rows) @ factors.whitening.matrix
+    return (multipliers @ factors.base.rows) @ factors.whitening.matrix
 
 
 def _cost_scale(qp: QP, factors: Factors, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -226,31 +227,6 @@ def _cost_scale(qp: QP, factors: Factors, lower: jax.Array, upper: jax.Array) ->
     size = largest(finite_part(jnp.stack([lower, upper])))
     cost = largest(factors.whitening.matrix @ qp.q)
     return FIRST_PULL * jnp.where(size > 0, size, 1) / jnp.where(cost > 0, cost, 1)
-
-
-def _load(
-    rows: jax.Array, tableau: Tableau, working: jax.Array, wanted: jax.Array, room: int
-) -> tuple[Tableau, jax.Array]:
-    """Put the wanted rows into the working set, but for those that depend on it."""
-    Loading = tuple[Tableau, jax.Array, jax.Array]
-
-    def add(state: Loading) -> Loading:
-        tableau, working, waiting = state
-        row, found = arg_largest(waiting)
-        column = tableau.column(rows, working, row)
-        enters = found & (entry(column, row) > DEPENDENT * epsilon(rows))
-        own = jnp.arange(len(rows)) == row
-        tableau = tableau.apply(pivot_on(row, column, enters, enters))
-        return tableau, working | (own & enters), waiting & ~own
-
-    def add_some(state: Loading) -> Loading:
-        tableau, *sets = control.while_loop(lambda s: unfinished(s) & s[0].has_room(), add, state)
-        return tableau.settle(), *sets
-
-    unfinished = lambda state: any_in_batch(state[2].any())
-    start = tableau.with_room(min(room, ROUND_LENGTH)), working, wanted
-    tableau, working, _ = control.while_loop(unfinished, add_some, start)
-    return tableau.with_room(1), working
 
 
 def _choose(work: Work, state: State) -> tuple[jax.Array, jax.Array]:
@@ -265,14 +241,22 @@ def _choose(work: Work, state: State) -> tuple[jax.Array, jax.Array]:
 
 
 def _renew(work: Work, state: State) -> State:
-    """End a round: shed its rounding, and settle the table if another follows."""
-    renewed = _refresh(work, state, first=False)._replace(tableau=None)
-    renewed = select(state.status == RUNNING, renewed, state._replace(tableau=None))
-    goes_on = any_in_batch(renewed.status == RUNNING)
-    return renewed._replace(tableau=control.only_if(goes_on, lambda t: t.settle(), state.tableau))
+    """End a round: make room in the table, and shed the rounding."""
+    is_running, is_first = state.status == RUNNING, state.anchor.drift == jnp.inf
+    stale = any_in_batch(is_running & (is_first | (state.ready & ~state.tableau.has_room())))
+    tableau, working = state.tableau.rebuild(work.factors.base, state.working, stale)
+    kept = working | ~state.working
+    renewed = state._replace(
+        tableau=tableau,
+        working=working,
+        side=state.side * kept,
+        multipliers=state.multipliers * kept,
+    )
+    renewed = _refresh(work, renewed)._replace(tableau=None)
+    return select(is_running, renewed, state._replace(tableau=None))._replace(tableau=tableau)
 
 
-def _refresh(work: Work, state: State, *, first: bool) -> State:
+def _refresh(work: Work, state: State) -> State:
     """Recompute the point from the data: one step of iterative refinement on the working set."""
     qp, factors, anchor, working = work.qp, work.factors, state.anchor, state.working
     whitener, proximal, _ = factors.whitening
@@ -292,15 +276,16 @@ def _refresh(work: Work, state: State, *, first: bool) -> State:
     values = (matrix @ x) * factors.row_scale
     target = jnp.where(state.side < 0, work.lower, work.upper)
     miss = jnp.where(working, target - values, 0)
-    response = state.tableau.respond(factors.rows, working, miss)
+    response = state.tableau.respond(factors.base, miss)
     correction = jnp.where(working, response, 0)
     values = jnp.where(working, target, values + response)
     adjustment = _move(factors, correction)
     x, multipliers = x - adjustment, multipliers + correction
 
-    terms = jnp.abs(matrix * x).sum(1) + noise_floor(jnp.abs(matrix).sum(1) * largest(x))
-    terms *= factors.row_scale
-    margin = jnp.where(terms > 0, jnp.maximum(work.tol / 16, 4 * eps) * terms, 64 * eps)
+    margin = largest(
+        jnp.maximum(work.tol * MARGIN, 4 * eps) * jnp.abs(values)
+        + eps * jnp.abs(multipliers) / pull
+    )
     # Refinement has done its work when it moves x too little to matter, or stops gaining.
     drift = largest(adjustment) / jnp.maximum(largest(x), jnp.finfo(x.dtype).tiny)
     is_sharp = (drift <= work.tol) | (~state.moved & (drift >= anchor.drift / 2))
@@ -308,7 +293,7 @@ def _refresh(work: Work, state: State, *, first: bool) -> State:
     allowed = work.tol / 16 * (forces + noise_floor(largest(forces))) + 4 * eps * proximal * abs(x)
     is_centered = jnp.all(proximal * jnp.abs(x - center) <= allowed)
 
-    idle_rounds = anchor.idle_rounds + ~state.moved
+    idle_rounds, was_refreshed = anchor.idle_rounds + ~state.moved, anchor.drift < jnp.inf
     anchor = Anchor(x, multipliers, center, pull, margin, drift, idle_rounds)
     state = state._replace(anchor=anchor, values=values, multipliers=multipliers)
     row, is_open = _choose(work, state)
@@ -317,12 +302,12 @@ def _refresh(work: Work, state: State, *, first: bool) -> State:
     row, is_open = jnp.where(risen > 0, rising, row), is_open | (risen > 0)
     status = first_status(
         (~jnp.isfinite(x.sum() + multipliers.sum()), Status.STALLED),
-        (~is_open & is_sharp & is_centered & (not first), Status.SUCCESS),
+        (~is_open & is_sharp & is_centered & was_refreshed, Status.SUCCESS),
         (idle_rounds >= MAX_IDLE_ROUNDS, Status.STALLED),
     )
     return state._replace(
         row=row,
-        column=state.tableau.column(factors.rows, working, row),
+        column=state.tableau.column(factors.base, working, row),
         ready=is_open & (status == RUNNING),
         moved=jnp.bool_(False),
         status=status,

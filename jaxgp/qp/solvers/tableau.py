@@ -1,4 +1,4 @@
-"""The pivot table of the dual active-set method, in two forms.
+"""The pivot table of the dual active-set method.
 
 Take rows `M` of unit length, their Gram matrix `S = MM'`, a working set `W` and the rest `N`:
 
@@ -7,23 +7,34 @@ Take rows `M` of unit length, their Gram matrix `S = MM'`, a working set `W` and
 
 `T` maps changes in the values of `W` and in minus the multipliers of `N` to changes in the
 multipliers of `W` and in the values of `N`. Moving row `j` in or out of `W` is the rank-1 update
-`T - uu'/T_jj`, where `u` is column `j` with one taken from or added to its own entry.
+`T - uu'/T_jj`, where `u` is column `j` with one taken from or added to its own entry. That leaves
+2 too much on the diagonal of each working row, which readers take off.
+
+`T` is never formed. It is kept as `M` and the list of updates, so it is only as large as `M`, and
+a pivot writes one vector where it would rewrite the table.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core.linalg import entry
-from jaxgp.core.module import Module
+from jaxgp.core import control
+from jaxgp.core.batching import any_in_batch
+from jaxgp.core.linalg import arg_largest, entry, epsilon, inverse_cholesky
+
+# A row is dependent when its squared distance from the working rows is below this many epsilons.
+DEPENDENT = 64
+# Places in the list beyond a full working set, so that it is seldom rebuilt.
+SPARE = 16
+# With more rows than this for each variable, a column of S is cheaper to compute than to store.
+GRAM_RATIO = 2
 
 
 class Pivot(NamedTuple):
-    """The update `T - weight·vector·vector'` for one row. A zero weight does nothing."""
+    """The update `T - weight·vector·vector'`. A zero weight does nothing."""
 
-    row: jax.Array
     vector: jax.Array
     weight: jax.Array
 
@@ -32,106 +43,98 @@ def pivot_on(row: jax.Array, column: jax.Array, enters: jax.Array, wanted: jax.A
     """The pivot that moves `row` in or out of the working set, if `wanted`."""
     own = jnp.arange(len(column)) == row
     vector = column + jnp.where(own, jnp.where(enters, -1, 1), 0).astype(column.dtype)
-    return Pivot(row, jnp.where(wanted, vector, 0), jnp.where(wanted, 1 / entry(column, row), 0))
+    return Pivot(jnp.where(wanted, vector, 0), jnp.where(wanted, 1 / entry(column, row), 0))
 
 
-class GramTableau(Module):
-    """`T` itself. Pivots wait in a list, since one matrix product applies many in little time.
+class Base(NamedTuple):
+    """The rows `M`, with the block pivot on the equalities, and the working set after it."""
 
-    The update leaves 2 too much on the diagonal of each working row, which readers take off.
+    rows: jax.Array
+    gram: jax.Array | None
+    vectors: jax.Array
+    working: jax.Array
+
+
+def base_table(rows: jax.Array, equalities: int) -> Base:
+    """Pivot on all the leading `equalities` at once.
+
+    If they are nearly dependent, none enters here, and the method adds those that it finds violated.
     """
+    gram = rows @ rows.T if len(rows) <= GRAM_RATIO * rows.shape[1] else None
+    if not equalities:
+        return Base(rows, gram, rows.T[:0], jnp.zeros(len(rows), bool))
+    columns = rows[:equalities] @ rows.T if gram is None else gram[:equalities]
+    whitener = inverse_cholesky(columns[:, :equalities])
+    is_regular = jnp.all(jnp.abs(whitener) < epsilon(rows) ** -0.25)
+    own = jnp.eye(*columns.shape, dtype=rows.dtype)
+    vectors = jnp.where(is_regular, whitener @ (columns - own), 0)
+    return Base(rows, gram, vectors, is_regular & (jnp.arange(len(rows)) < equalities))
 
-    table: jax.Array
+
+class Tableau(NamedTuple):
+    """The pivots taken since the base, in a list of fixed length with `count` places used."""
+
     vectors: jax.Array
     weights: jax.Array
     count: jax.Array
 
     @classmethod
-    def of(cls, rows: jax.Array) -> Self:
-        """The table with an empty working set, and no room for pivots yet."""
-        return cls(rows @ rows.T, rows.T[:0], rows[:0, 0], jnp.int32(0))
-
-    def with_room(self, room: int) -> Self:
-        """Make an empty list for `room` pivots. Any that waited are dropped."""
-        vectors = jnp.zeros((room, len(self.table)), self.table.dtype)
-        return self.replace(vectors=vectors, weights=vectors[:, 0], count=jnp.int32(0))
+    def on(cls, base: Base) -> "Tableau":
+        """A list that starts with the base's pivots, and has room for a working set and more."""
+        used, rank = len(base.vectors), min(base.rows.shape)
+        spare = max(SPARE, rank // 4)
+        # Equalities use up rank, but a few spare places must remain if they did not enter.
+        room = rank + max(spare - used, SPARE // 2)
+        weights = jnp.pad(jnp.ones(used, base.rows.dtype), (0, room))
+        return cls(jnp.pad(base.vectors, ((0, room), (0, 0))), weights, jnp.int32(used))
 
     def has_room(self) -> jax.Array:
-        """Whether another pivot fits before `settle`."""
+        """Whether another pivot fits."""
         return self.count < len(self.weights)
 
-    def column(self, rows: jax.Array, working: jax.Array, row: jax.Array) -> jax.Array:
+    def column(self, base: Base, working: jax.Array, row: jax.Array) -> jax.Array:
         """One column of `T`."""
-        waiting = (self.weights * entry(self.vectors, row, axis=1)) @ self.vectors
+        updates = (self.weights * entry(self.vectors, row, axis=1)) @ self.vectors
         excess = jnp.where(working & (jnp.arange(len(working)) == row), 2, 0)
-        return entry(self.table, row) - waiting - excess
+        own = base.rows @ entry(base.rows, row) if base.gram is None else entry(base.gram, row)
+        return own - updates - excess
 
-    def apply(self, pivot: Pivot) -> Self:
-        """Take a pivot."""
-        append = lambda array, item: lax.dynamic_update_index_in_dim(array, item, self.count, 0)
-        vectors, weights = append(self.vectors, pivot.vector), append(self.weights, pivot.weight)
-        return self.replace(vectors=vectors, weights=weights, count=self.count + 1)
-
-    def settle(self) -> Self:
-        """Fold the waiting pivots into the table."""
-        table = self.table - (self.vectors.T * self.weights) @ self.vectors
-        return self.replace(table=table).with_room(len(self.weights))
-
-    def respond(self, rows: jax.Array, working: jax.Array, change: jax.Array) -> jax.Array:
+    def respond(self, base: Base, change: jax.Array) -> jax.Array:
         """`T @ change`, for a change that is zero outside the working set."""
-        waiting = (self.weights * (self.vectors @ change)) @ self.vectors
-        return self.table @ change - waiting - 2 * change
+        updates = (self.weights * (self.vectors @ change)) @ self.vectors
+        own = base.rows @ (change @ base.rows) if base.gram is None else base.gram @ change
+        return own - updates - 2 * change
 
-
-class RowTableau(Module):
-    """`T` in factored form, for far more rows than variables: it is only as large as `M`.
-
-    A working row of `basis` is a row of the pseudo-inverse of `M_W'`. Any other is that row of `M`
-    less its part in the span of `M_W`.
-    """
-
-    basis: jax.Array
-
-    @classmethod
-    def of(cls, rows: jax.Array) -> Self:
-        """The table with an empty working set."""
-        return cls(rows)
-
-    def with_room(self, room: int) -> Self:
-        """No pivot waits here."""
-        return self
-
-    def has_room(self) -> jax.Array:
-        """No pivot waits here."""
-        return jnp.bool_(True)
-
-    def column(self, rows: jax.Array, working: jax.Array, row: jax.Array) -> jax.Array:
-        """One column of `T`."""
-        own = entry(self.basis, row)
-        from_outside = self.basis @ entry(rows, row)
-        return jnp.where(entry(working, row), self._spread(rows, working, own), from_outside)
-
-    def apply(self, pivot: Pivot) -> Self:
+    def apply(self, pivot: Pivot) -> "Tableau":
         """Take a pivot."""
-        change = jnp.outer(pivot.weight * pivot.vector, entry(self.basis, pivot.row))
-        return self.replace(basis=self.basis - change)
 
-    def settle(self) -> Self:
-        """No pivot waits here."""
-        return self
+        def append(array: jax.Array, item: jax.Array) -> jax.Array:
+            return lax.dynamic_update_index_in_dim(
+                array, item, self.count, 0, allow_negative_indices=False
+            )
 
-    def respond(self, rows: jax.Array, working: jax.Array, change: jax.Array) -> jax.Array:
-        """`T @ change`, for a change that is zero outside the working set."""
-        return self._spread(rows, working, change @ self.basis)
+        return Tableau(*map(append, self[:2], pivot), self.count + 1)
 
-    def _spread(self, rows: jax.Array, working: jax.Array, move: jax.Array) -> jax.Array:
-        return jnp.where(working, -(self.basis @ move), rows @ move)
+    def rebuild(
+        self, base: Base, working: jax.Array, wanted: jax.Array
+    ) -> tuple["Tableau", jax.Array]:
+        """If `wanted`, start the list afresh with one pivot for each independent working row."""
+        Loading = tuple[Tableau, jax.Array, jax.Array]
 
+        def add(state: Loading) -> Loading:
+            tableau, loaded, waiting = state
+            row, found = arg_largest(waiting)
+            column = tableau.column(base, loaded, row)
+            enters = found & (entry(column, row) > DEPENDENT * epsilon(column))
+            own = jnp.arange(len(column)) == row
+            pivot = pivot_on(row, column, enters, enters)
+            return tableau.apply(pivot), loaded | (own & enters), waiting & ~own
 
-Tableau = GramTableau | RowTableau
+        def unfinished(state: Loading) -> jax.Array:
+            return any_in_batch(state[2].any()) & (state[0].count < len(self.weights) - 2)
 
-
-def new_tableau(rows: jax.Array) -> Tableau:
-    """The form that suits the shape of `rows`."""
-    count, variables = rows.shape
-    return RowTableau.of(rows) if count > 4 * variables + 64 else GramTableau.of(rows)
+        count = jnp.where(wanted, len(base.vectors), self.count)
+        weights = jnp.where(jnp.arange(len(self.weights)) < count, self.weights, 0)
+        loaded = jnp.where(wanted, base.working, working)
+        start = Tableau(self.vectors, weights, count), loaded, working & ~loaded
+        return control.while_loop(unfinished, add, start)[:2]

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.batching import any_in_batch
 from jaxgp.core.linalg import epsilon, inverse_cholesky, largest
-from jaxgp.qp.convexity import forgiven_shift
+from jaxgp.core.module import select
+from jaxgp.qp.convexity import is_convex
 from jaxgp.qp.problem import QP
 
 
@@ -28,27 +30,19 @@ def whiten(qp: QP) -> Whitening:
     # A pivot that keeps less than this share of its diagonal has lost most of its digits.
     least_pivot = eps**0.6
 
-    def regularization() -> jax.Array:
+    matrix = inverse_cholesky(qp.P)
+    is_definite = jnp.all(least_pivot * diagonal * jnp.diagonal(matrix) ** 2 < 1)
+    plain = Whitening(matrix, jnp.zeros_like(diagonal), is_definite)
+
+    def regularized() -> Whitening:
         weights = _column_weights(qp)
         typical = largest(diagonal / weights)
         # Small enough for the proximal iterations to be few, large enough to keep digits.
-        return eps**0.35 * jnp.maximum(diagonal, weights * jnp.where(typical > 0, typical, 1))
+        proximal = eps**0.35 * jnp.maximum(diagonal, weights * jnp.where(typical > 0, typical, 1))
+        shifted = Whitening(inverse_cholesky(qp.P + jnp.diag(proximal)), proximal, is_convex(qp))
+        return select(is_definite, plain, shifted)
 
-    def attempt(state: tuple[jax.Array, Whitening]) -> tuple[jax.Array, Whitening]:
-        """Try `P` itself, then test its convexity, then regularize it."""
-        stage, last = state
-        shift = control.cond(
-            stage == 0,
-            lambda: jnp.zeros_like(diagonal),
-            lambda: jnp.where(stage == 1, forgiven_shift(qp.P), regularization()),
-        )
-        matrix = inverse_cholesky(qp.P + jnp.diag(shift))
-        convex = jnp.where(stage == 2, last.convex, jnp.isfinite(matrix[-1, -1]))
-        is_definite = (stage == 0) & jnp.all(least_pivot * diagonal * jnp.diagonal(matrix) ** 2 < 1)
-        return jnp.where(is_definite, 3, stage + 1), Whitening(matrix, shift, convex)
-
-    start = jnp.int32(0), Whitening(jnp.zeros_like(qp.P), diagonal, jnp.bool_(False))
-    return control.while_loop(lambda state: state[0] < 3, attempt, start)[1]
+    return control.cond(any_in_batch(~is_definite), regularized, lambda: plain)
 
 
 def _column_weights(qp: QP) -> jax.Array:

@@ -1,0 +1,208 @@
+"""Time jaxgp beside its peers: `python -m benchmarks.speed [workload ...]`.
+
+Each contestant runs in a process of its own, which gives its first call and peak memory. The
+contestants of a row then take turns, so that a busy machine slows them alike, and the best time of
+each counts. Every answer is checked outside the solvers.
+"""
+
+import argparse
+import importlib.util
+import multiprocessing
+import os
+import platform
+import re
+import resource
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import jaxgp
+from benchmarks import qp_cases, smooth_cases, workloads
+
+ACCURACY = 1e-6
+TURNS, SECONDS_A_TURN, SECONDS_A_ROW = 8, 0.5, 30
+PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+
+
+class Row(NamedTuple):
+    workload: str
+    call: str
+    ours: str
+    peer: str
+    peer_name: str
+
+
+ROWS = [
+    Row("dense_qp", "jit(vmap(solve_qp))", "jaxgp_vmap", "qpax_vmap", "qpax"),
+    Row("dense_qp", "batch(solve_qp)", "jaxgp_batch", "moreau_batch", "Moreau"),
+    Row("projection_layer", "jit(vmap(solve_qp))", "jaxgp_vmap", "qpax_vmap", "qpax"),
+    Row("projection_layer", "batch(solve_qp)", "jaxgp_batch", "moreau_batch", "Moreau"),
+    Row("projection_layer", "jit(vmap(grad(...)))", "jaxgp_gradient", "qpax_gradient", "qpax"),
+    Row("box_least_squares", "jit(vmap(minimize))", "jaxgp", "scipy", "SciPy"),
+    Row("decay_fits", "jit(vmap(minimize))", "jaxgp", "scipy", "SciPy"),
+    Row("simplex_points", "jit(vmap(project))", "jaxgp", "optax", "optax"),
+    Row("torsion", "jit(minimize)", "jaxgp", "scipy", "SciPy"),
+    Row("drifting_qp", "jit(solve_qp), warm", "jaxgp_warm", "daqp_warm", "DAQP"),
+]
+
+
+class Result(NamedTuple):
+    seconds: float
+    first_call: float
+    peak_mib: float
+    worst_error: float
+    share_accurate: float
+
+
+def build(workload, contestant, seed):
+    """A contestant's call, the function that gives each answer's error, and the error allowed."""
+    if workload == "simplex_points":
+        import optax
+
+        y = workloads.simplex_points(seed)["y"]
+        ours, peer = jaxgp.Simplex().project, optax.projections.projection_simplex
+        call = qp_cases.simplex_call(ours if contestant == "jaxgp" else peer, y)
+        return call, lambda points: qp_cases.simplex_errors(y, points), ACCURACY
+    if hasattr(smooth_cases, workload):
+        case = getattr(smooth_cases, workload)(*(() if workload == "torsion" else (seed,)))
+        return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
+    data = getattr(qp_cases, workload)(seed)
+    errors = lambda answers: qp_cases.kkt_errors(data, answers)
+    if contestant == "jaxgp_gradient":
+        errors = lambda answers: np.maximum(*qp_cases.gradient_errors(data, answers))
+    if contestant == "qpax_gradient":
+        # Its gradient is smoothed on purpose, so only its points are judged.
+        errors = lambda answers: qp_cases.kkt_errors(data, answers[0])
+    return getattr(qp_cases, contestant)(data), errors, ACCURACY
+
+
+def timed(call):
+    start = time.perf_counter()
+    answers = call()
+    return time.perf_counter() - start, answers
+
+
+def serve(pipe, workload, contestant, seed):
+    """Make the first call, then take a turn at each request, and at the end check the answers."""
+    if contestant.startswith("qpax"):
+        # With jaxlib 0.10 on two cores, qpax hangs without more threads.
+        os.environ["PJRT_NPROC"] = "4"
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    call, errors, accuracy = build(workload, contestant, seed)
+    first_call, answers = timed(call)
+    times = [first_call]
+    pipe.send(None)
+    while pipe.recv():
+        start = time.perf_counter()
+        while time.perf_counter() - start < SECONDS_A_TURN:
+            seconds, answers = timed(call)
+            times.append(seconds)
+        pipe.send(None)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak /= 2**20 if sys.platform == "darwin" else 2**10
+    found = errors(answers)
+    pipe.send(Result(min(times), first_call, peak, found.max(), np.mean(found <= accuracy)))
+
+
+def measure(row, seed):
+    """The results of jaxgp and, if it is installed, of the peer."""
+    has_peer = importlib.util.find_spec(row.peer.split("_")[0]) is not None
+    context, pipes = multiprocessing.get_context("spawn"), []
+    for contestant in [row.ours, row.peer][: 1 + has_peer]:
+        near, far = context.Pipe()
+        arguments = far, row.workload, contestant, seed
+        context.Process(target=serve, args=arguments, daemon=True).start()
+        far.close()
+        near.recv()
+        pipes.append(near)
+
+    def ask(pipe, another_turn):
+        pipe.send(another_turn)
+        return pipe.recv()
+
+    start = time.perf_counter()
+    for _ in range(TURNS):
+        if time.perf_counter() - start < SECONDS_A_ROW:
+            for pipe in pipes:
+                ask(pipe, True)
+    return [ask(pipe, False) for pipe in pipes]
+
+
+def accuracy_of(result):
+    share = "" if result.share_accurate == 1 else f" ({result.share_accurate:.1%} pass)"
+    return f"{result.worst_error:.0e}{share}"
+
+
+def table(results):
+    lines = [
+        "| Workload | Call | jaxgp, ms | Peer | Peer, ms | Times as fast | First call, s "
+        "| Peak, MiB | Worst error | Peer's worst error |",
+        "|---|---|--:|---|--:|--:|--:|--:|--:|--:|",
+    ]
+    for row, (ours, *peers) in results.items():
+        time_and_ratio, error = "skipped | ", ""
+        for peer in peers:
+            time_and_ratio = f"{1e3 * peer.seconds:,.1f} | **{peer.seconds / ours.seconds:.3g}**"
+            error = accuracy_of(peer)
+        lines.append(
+            f"| `{row.workload}` | `{row.call}` | {1e3 * ours.seconds:,.1f} | {row.peer_name} "
+            f"| {time_and_ratio} | {ours.first_call:.1f} | {ours.peak_mib:.0f} "
+            f"| {accuracy_of(ours)} | {error} |"
+        )
+    return "\n".join(lines)
+
+
+def hardware():
+    cpuinfo, device = Path("/proc/cpuinfo"), jax.devices()[0]
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
+    host = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
+    return f"Device: {device.device_kind} ({host}). JAX {jax.__version__}, float64."
+
+
+def plot(results, path):
+    from matplotlib.figure import Figure
+
+    ratios = {row: r[1].seconds / r[0].seconds for row, r in results.items() if len(r) == 2}
+    labels = [f"{row.workload}, {row.call} / {row.peer_name}" for row in ratios]
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh(labels, np.array(list(ratios.values())) - 1, left=1)
+    axes.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios.values()], padding=3)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", xlabel="times as fast as the peer")
+    axes.use_sticky_edges = False
+    axes.margins(x=0.15)
+    axes.invert_yaxis()
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", help="the default is all of them")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    options = parser.parse_args()
+    if unknown := set(options.workloads) - {row.workload for row in ROWS}:
+        parser.error(f"unknown workloads: {', '.join(unknown)}")
+    # Several processes share an accelerator here.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    rows = [row for row in ROWS if row.workload in (options.workloads or [row.workload])]
+    results = {row: measure(row, options.seed) for row in tqdm(rows, unit="row")}
+    report = f"{hardware()}\n\n{table(results)}"
+    print(report)
+    if options.write:
+        marked = re.compile(r"(?<=<!-- speed -->\n).*(?=<!-- /speed -->)", re.DOTALL)
+        PAGE.write_text(marked.sub(lambda _: f"\n{report}\n\n", PAGE.read_text()))
+        plot(results, PAGE.parent / "images" / "speed.png")
+    return int(any(result[0].share_accurate < 1 for result in results.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,187 @@
+"""`batch`: `vmap` in bounded memory, over every core or every device."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgp.core.batching import map_in_chunks
+from jaxgp.core.inputs import require_count
+from jaxgp.core.module import PyTree
+from jaxgp.core.progress import ProgressBar, open_bar
+from jaxgp.core.sharding import on_each_device
+from jaxgp.core.threads import core_count, map_slices
+
+# A CPU's chunks are short so that its cores end together. An accelerator wants width.
+CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16_384
+CHUNK_INPUT_BYTES = 2**26
+
+
+def batch(
+    fn: Callable[..., PyTree],
+    in_axes: PyTree = 0,
+    *,
+    chunk: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool = False,
+) -> Callable[..., PyTree]:
+    """Map `fn` over a batch of any length, like `jax.jit(jax.vmap(fn, in_axes))`, chunk by chunk.
+
+    It compiles `fn` once, for one chunk, and needs the working memory of one chunk for each core
+    or device. Called outside `jit` and `grad` on a CPU, it uses every core. Inside them it is one
+    compiled loop, which runs on one core unless it is given a mesh.
+
+    Args:
+        fn: Any function that `jax.vmap` can map.
+        in_axes: The axis to map in each argument, or None for a shared one, as for `jax.vmap`.
+        chunk: The problems taken at a time. The default is up to 256 on a CPU and 16,384 on an
+            accelerator, and fewer for a short batch or large problems.
+        mesh: The devices to split the batch over, which may span several machines.
+        progress: Whether to show a bar.
+
+    Examples:
+        >>> solve = lambda q: jaxgp.Box(0.0, 1.0).project(-q)
+        >>> jaxgp.batch(solve)(jnp.ones((1000, 3))).shape
+        (1000, 3)
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, but is a {type(fn).__name__}.")
+    if chunk is not None:
+        require_count("batch", "chunk", chunk, at_least=1)
+    if not isinstance(mesh, jax.sharding.Mesh | None):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, from jax.make_mesh, but is {mesh!r}.")
+
+    @functools.wraps(fn)
+    def mapped(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+        call, shared, own = _split(fn, (args, kwargs), (axes, 0))
+        devices = mesh or _mesh_holding(own)
+        workers = devices.size if devices else core_count()
+        width = chunk or _default_chunk(own, workers)
+        if devices is None and jax.default_backend() == "cpu" and _is_concrete(shared, own):
+            part = [jax.ShapeDtypeStruct((width, *v.shape[1:]), jnp.result_type(v)) for v in own]
+            compiled = _compile(call, tuple(map(jax.typeof, shared)), tuple(part))
+            if compiled is not None:
+                return _on_threads(compiled, shared, own, width, progress)
+        return _in_one_loop(shared, own, call, width, devices, progress)
+
+    return mapped
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """`fn` as a function of two lists of arrays. Equal calls share their compiled code."""
+
+    fn: Callable[..., PyTree]
+    structure: Any
+    # For each leaf: ("shared", None), ("own", None), or its type and its value if it is no array.
+    slots: tuple[tuple[Any, Any], ...]
+
+    def __call__(self, shared: list[Any], own: list[Any]) -> PyTree:
+        sources = {"shared": iter(shared), "own": iter(own)}
+        leaves = [next(sources[kind]) if kind in sources else fixed for kind, fixed in self.slots]
+        args, kwargs = jax.tree.unflatten(self.structure, leaves)
+        return self.fn(*args, **kwargs)
+
+
+def _split(fn: Callable[..., PyTree], arguments: PyTree, in_axes: PyTree) -> tuple[_Call, Any, Any]:
+    leaves, structure = jax.tree.flatten(arguments)
+    axes: list[int | None] = []
+    try:
+        spread = lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part)))
+        jax.tree.map(spread, in_axes, arguments, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(
+            f"in_axes is {in_axes[0]}, which does not match the {len(arguments[0])} arguments. "
+            "Pass one axis, or a tuple with an axis or None for each argument."
+        ) from error
+    shared, own, slots = [], [], []
+    for leaf, axis in zip(leaves, axes, strict=True):
+        if axis is not None:
+            if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+                raise ValueError(
+                    f"in_axes maps axis {axis} of an argument of shape {np.shape(leaf)}. "
+                    "Use None for an argument that the batch shares."
+                )
+            own.append((jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, axis, 0))
+            slots.append(("own", None))
+        elif isinstance(leaf, jax.Array | np.ndarray | np.generic | float):
+            shared.append(leaf)
+            slots.append(("shared", None))
+        else:
+            slots.append((type(leaf), leaf))  # type: ignore[arg-type]
+    sizes = sorted({len(array) for array in own})
+    if len(sizes) != 1:
+        raise ValueError(f"in_axes must pick axes of one length, but the lengths are {sizes}.")
+    return _Call(fn, structure, tuple(slots)), shared, own
+
+
+def _mesh_holding(arrays: list[Any]) -> jax.sharding.Mesh | None:
+    for array in arrays:
+        if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
+            mesh = getattr(array.sharding, "mesh", None)
+            if mesh is not None and mesh.size > 1:
+                return mesh
+    return None
+
+
+def _default_chunk(own: list[Any], workers: int) -> int:
+    """A power of two, so that batches of similar length share their compiled code."""
+    widest = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+    size = max(1, len(own[0]))
+    fitting = CHUNK_INPUT_BYTES * size // max(1, sum(8 * array.size for array in own))
+    return 1 << (max(1, min(widest, fitting, -(-size // workers))) - 1).bit_length()
+
+
+def _is_concrete(shared: list[Any], own: list[Any]) -> bool:
+    # Under jit, even an operation on constants gives a tracer.
+    values = [*shared, *own, jnp.negative(0)]
+    return not any(isinstance(v, jax.core.Tracer) for v in values) and _fit_numpy(own)
+
+
+def _fit_numpy(arrays: list[Any]) -> bool:
+    return not any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in arrays)
+
+
+@functools.lru_cache(maxsize=32)
+def _compile(call: _Call, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+    """The compiled chunk, or None if threads cannot run it, as when `fn` closes over a tracer."""
+    likes = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in shared]
+    function = jax.jit(jax.vmap(call, (None, 0)))
+    program, outputs = jax.make_jaxpr(function, return_shape=True)(likes, list(own))
+    closes_over = any(isinstance(const, jax.core.Tracer) for const in program.consts)
+    if closes_over or not _fit_numpy(jax.tree.leaves(outputs)):
+        return None
+    return function.lower(likes, list(own)).compile()
+
+
+def _on_threads(compiled: Any, shared: list[Any], own: list[Any], width: int, show: bool) -> PyTree:
+    bar = open_bar(len(own[0]), "problem") if show else None
+    shared, arrays = jax.device_put(shared), [np.asarray(array) for array in own]
+    done = bar.update if bar is not None else lambda count: None
+    try:
+        return map_slices(
+            lambda part: compiled(shared, part), arrays, compiled.out_info, width, done
+        )
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _in_one_loop(
+    shared: list[Any], own: list[Any], call: _Call, width: int, mesh: Any, progress: bool
+) -> PyTree:
+    batched = [[False] * len(shared), [True] * len(own)]
+
+    def loop(shared: list[Any], own: list[Any]) -> PyTree:
+        bar = ProgressBar(len(own[0]), "problem") if progress else None
+        return map_in_chunks(call, (shared, own), batched, width, bar)
+
+    if mesh is None:
+        return loop(shared, own)
+    return on_each_device(loop, (shared, own), batched, mesh, mesh.axis_names)

@@ -1,0 +1,59 @@
+"""Give each device of a mesh its own part of a batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxgp.core.module import PyTree
+
+
+def pad_batch(array: jax.Array, size: int) -> jax.Array:
+    """Repeat the last problem up to `size`. Zeros would be problems that fail, which costs time."""
+    if size == len(array):
+        return array
+    return jnp.concatenate([array, jnp.repeat(array[-1:], size - len(array), axis=0)])
+
+
+def spread_of(arrays: list[jax.Array]) -> tuple[Any, tuple[str, ...]]:
+    """The mesh that holds these traced arrays, and the axes along which to split their batch."""
+    for array in arrays:
+        sharding = jax.typeof(array).sharding
+        mesh, named = sharding.mesh, jax.tree.leaves(tuple(sharding.spec)[:1])
+        # The compiler picks the layout along an automatic axis, so there we are free to.
+        axes = (*named, *mesh.auto_axes)
+        if math.prod(mesh.shape[axis] for axis in axes) > 1:
+            return mesh, axes
+    return None, ()
+
+
+def on_each_device(
+    function: Callable[..., PyTree], args: PyTree, batched: PyTree, mesh: Any, axes: tuple[str, ...]
+) -> PyTree:
+    """Call `function`, which maps over the leading axis of the `batched` leaves, part by part."""
+    flags = jax.tree.leaves(batched)
+    leaves, structure = jax.tree.flatten(args)
+    size = len(leaves[flags.index(True)])
+    devices = math.prod(mesh.shape[axis] for axis in axes)
+    padded = -(-size // devices) * devices
+    specs = [PartitionSpec(axes) if flag else PartitionSpec() for flag in flags]
+
+    def place(array: jax.Array, spec: PartitionSpec) -> jax.Array:
+        is_explicit = all(kind == AxisType.Explicit for kind in mesh.axis_types)
+        return jax.reshard(array, NamedSharding(mesh, spec)) if is_explicit else array
+
+    leaves = [pad_batch(v, padded) if flag else v for v, flag in zip(leaves, flags, strict=True)]
+    outputs = jax.shard_map(
+        lambda *parts: function(*jax.tree.unflatten(structure, parts)),
+        mesh=mesh,
+        in_specs=tuple(specs),
+        out_specs=PartitionSpec(axes),
+        axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
+        check_vma=False,
+    )(*map(place, leaves, specs))
+    if padded == size:
+        return outputs
+    return jax.tree.map(lambda out: place(out, PartitionSpec())[:size], outputs)

@@ -1,0 +1,82 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgp
+
+
+def wave(row, scale, power=2):
+    return {"y": jnp.sin(row * scale) ** power, "index": jnp.argmax(row)}
+
+
+def rows(count):
+    return np.random.default_rng(count).normal(size=(count, 3))
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 1000])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["threads", "jit"])
+def test_it_equals_vmap_for_any_length(count, wrap):
+    found = wrap(jaxgp.batch(wave, (0, None), chunk=16))(rows(count), 2.0)
+    chex.assert_trees_all_close(found, jax.vmap(wave, (0, None))(rows(count), 2.0))
+
+
+def test_it_takes_other_axes_keywords_keys_and_settings():
+    found = jaxgp.batch(wave, (1, None, None))(rows(9).T, np.ones(3), 3)
+    chex.assert_trees_all_close(found, jax.vmap(lambda row: wave(row, 1, 3))(rows(9)))
+    found = jaxgp.batch(wave)(rows(9), scale=rows(9))
+    chex.assert_trees_all_close(found, jax.vmap(wave)(rows(9), rows(9)))
+    keys = jax.random.split(jax.random.key(0), 9)
+    draws = jaxgp.batch(jax.random.normal, chunk=4)(keys)
+    np.testing.assert_allclose(draws, jax.vmap(jax.random.normal)(keys))
+
+
+def test_it_traces_once_for_all_lengths_and_numbers():
+    chex.clear_trace_counter()
+    once = chex.assert_max_traces(wave, n=1)
+    for count in (300, 1000, 1537):
+        found = jaxgp.batch(once, (0, None), chunk=64)(rows(count), count / 100)
+        np.testing.assert_allclose(found["y"], np.sin(rows(count) * count / 100) ** 2, atol=1e-12)
+
+
+def test_gradients_reach_arguments_and_closures():
+    def loss(mapper, data, scale):
+        return mapper(lambda row: wave(row, scale))(data)["y"].sum()
+
+    chunks = lambda f: jaxgp.batch(f, chunk=4)
+    for argument in (1, 2):
+        found, wanted = (jax.grad(loss, argument)(m, rows(10), 2.0) for m in (chunks, jax.vmap))
+        np.testing.assert_allclose(found, wanted)
+
+
+def test_compiled_memory_is_that_of_one_chunk():
+    heavy = lambda row: jnp.linalg.matrix_power(jnp.outer(row, row), 4).sum()
+
+    def memory(count):
+        lowered = jax.jit(jaxgp.batch(heavy, chunk=8)).lower(np.ones((count, 64)))
+        return lowered.compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(8000) < 2 * memory(80)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["threads", "jit"])
+def test_progress_counts_the_problems(wrap, capsys):
+    jax.block_until_ready(wrap(jaxgp.batch(jnp.sum, chunk=16, progress=True))(rows(100)))
+    jax.effects_barrier()
+    assert "100/100" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jaxgp.batch(wave, chunk=0), "chunk must be"),
+        (lambda: jaxgp.batch(wave, mesh=2), "mesh must be"),
+        (lambda: jaxgp.batch(wave)(rows(3), rows(4)), r"lengths are \[3, 4\]"),
+        (lambda: jaxgp.batch(wave)(rows(3), 2.0), "Use None for an argument"),
+        (lambda: jaxgp.batch(wave, (0,))(rows(3), 2.0), "does not match the 2 arguments"),
+    ],
+)
+def test_a_mistake_is_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
