@@ -1,15 +1,24 @@
 """Which solver `minimize` uses when the user names none, and which it refuses."""
 
+from jaxgp.sets.polyhedron import Polyhedron
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.solvers.base import Solver
+from jaxgp.smooth.solvers.manifold import Manifold
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.solvers.rosen import Rosen
+from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
 from jaxgp.smooth.steps import Backtracking
 
 SOLVERS: tuple[type[Solver], ...] = (
     ProjectedGradient,
     TwoMetric,
+    ScaledProjection,
+    Rosen,
+    Manifold,
 )
+# A QP in each step pays up to this many variables, and further where projecting is a QP too.
+LARGEST_SCALED, LARGEST_SCALED_ON_POLYHEDRON = 100, 1000
 
 
 def default_solver(problem: Problem) -> Solver:
@@ -18,6 +27,10 @@ def default_solver(problem: Problem) -> Solver:
         return ProjectedGradient(Backtracking())
     if TwoMetric.handles(problem):
         return TwoMetric()
+    is_costly = problem.entries_of(Polyhedron).any()
+    is_small = problem.size <= (LARGEST_SCALED_ON_POLYHEDRON if is_costly else LARGEST_SCALED)
+    if (problem.is_nonlinear or is_small) and ScaledProjection.handles(problem):
+        return ScaledProjection()
     return ProjectedGradient()
 
 

@@ -1,0 +1,66 @@
+"""Which steps to accept when iterates may violate the constraints.
+
+A funnel (Gould and Toint, 2010) is a filter kept as one number: a limit on the violation. Within
+it a step may lower either the objective or the violation, and a step of the second kind narrows it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.linalg import epsilon
+from jaxgp.smooth.subproblem import Rows
+
+# The first limit is this multiple of the first violation, and at least the second number.
+FIRST_MARGIN, LEAST_FIRST_WIDTH = 1.5, 1.0
+# After a step too short to count, the violation must fall to this share before the next.
+RESTORED_SHARE = 0.5
+# A stationary point of the violation may be a saddle or a maximum, so the method steps away by
+# each of these in turn, relative to x. Only if every time it ends at such a point does it give up.
+ESCAPES = (1e-2, 1.0, 1e-2)
+
+
+class Funnel(NamedTuple):
+    """The rows' weights, the limit, the least violation so far, and the escapes tried."""
+
+    weights: jax.Array
+    width: jax.Array
+    least: jax.Array
+    escapes: jax.Array
+
+    @classmethod
+    def around(cls, rows: Rows, sizes: jax.Array) -> "Funnel":
+        """The first funnel. The weights cancel each row's unit."""
+        size = jnp.maximum(jnp.abs(rows.jacobian) @ sizes, jnp.abs(rows.values))
+        zero = jnp.zeros((), sizes.dtype)
+        funnel = cls(1 / jnp.where(size > 0, size, 1), zero, zero + jnp.inf, jnp.int32(0))
+        return funnel.opened(funnel.measure(rows.violation()))
+
+    def measure(self, violations: jax.Array) -> jax.Array:
+        """The violation as one number."""
+        return jnp.linalg.norm(self.weights * violations)
+
+    def opened(self, violation: jax.Array) -> "Funnel":
+        """A wide funnel, for a new start."""
+        return self._replace(width=jnp.maximum(FIRST_MARGIN * violation, LEAST_FIRST_WIDTH))
+
+    def narrowed(self, violation: jax.Array) -> "Funnel":
+        """After a step that gave up some of the objective for feasibility."""
+        return self._replace(width=jnp.minimum(self.width, (self.width + violation) / 2))
+
+    def closed(self, violation: jax.Array) -> "Funnel":
+        """A funnel that the point is outside of, so that feasibility is restored next."""
+        return self._replace(width=jnp.minimum(self.width, RESTORED_SHARE * violation))
+
+    def escape(self, sizes: jax.Array) -> jax.Array:
+        """The next step away: fixed, and irregular enough to break any symmetry."""
+        index = jnp.arange(1, sizes.size + 1, dtype=sizes.dtype)
+        wave = jnp.sin(index * (index + 7 * self.escapes.astype(sizes.dtype)))
+        length = jnp.array(ESCAPES, sizes.dtype)[self.escapes]
+        return length * sizes * (wave + jnp.sign(wave)) / 2
+
+
+def is_violated(violation: jax.Array) -> jax.Array:
+    """Whether a violation is far beyond rounding."""
+    return violation > epsilon(violation) ** 0.5

@@ -1,0 +1,144 @@
+"""The constraints linearized at a point, and the quadratic program over them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.linalg import cholesky, cholesky_solve, epsilon, largest
+from jaxgp.core.status import Status, has_point
+from jaxgp.qp.problem import QP
+from jaxgp.qp.residual import default_tolerance
+from jaxgp.qp.solve import solve_problem
+from jaxgp.qp.solvers.dual_active_set import DualActiveSet
+from jaxgp.smooth.problem import Problem
+
+# Each row may miss by this many epsilons of its terms, or rounding would set dependent rows at odds.
+ROW_ROUNDING = 2
+
+
+class Rows(NamedTuple):
+    """`values + jacobian·d`: the inequalities, then the equalities."""
+
+    values: jax.Array
+    jacobian: jax.Array
+    noise: jax.Array
+    is_equality: jax.Array
+    is_linear: jax.Array
+
+    @classmethod
+    def at(cls, problem: Problem, x: jax.Array) -> "Rows":
+        """Linearize the constraints."""
+        (ineq, eq), jacobian = problem.constraints(x), jnp.vstack(problem.jacobians(x))
+        last = lambda rows, count: jnp.arange(rows.size) >= rows.size - count
+        return cls(
+            jnp.concatenate([ineq, eq]),
+            jacobian,
+            ROW_ROUNDING * epsilon(x) * (jnp.abs(jacobian) @ jnp.abs(x)),
+            jnp.arange(len(jacobian)) >= ineq.size,
+            jnp.concatenate([last(ineq, problem.linear.h.size), last(eq, problem.linear.b.size)]),
+        )
+
+    def violation(self, values: jax.Array | None = None) -> jax.Array:
+        """By how much each row fails, with its sign. Rounding does not count."""
+        values = self.values if values is None else values
+        holds = jnp.where(self.is_equality, jnp.abs(values), values) <= 4 * self.noise
+        return jnp.where(holds, 0, values)
+
+    def limits(self) -> tuple[jax.Array, jax.Array]:
+        """The range in which `jacobian·d` satisfies the rows."""
+        lower = jnp.where(self.is_equality, -self.values - self.noise, -jnp.inf)
+        return lower, self.noise - self.values
+
+
+class Step(NamedTuple):
+    """The answer to a subproblem."""
+
+    direction: jax.Array
+    multipliers: jax.Array
+    bounds: jax.Array
+    solved: jax.Array
+    infeasible: jax.Array
+
+
+def solve_subproblem(
+    metric: jax.Array,
+    gradient: jax.Array,
+    jacobian: jax.Array,
+    row_limits: tuple[jax.Array, jax.Array],
+    limits: tuple[jax.Array, jax.Array],
+    inequalities: int,
+) -> Step:
+    """Minimize `g'd + d'Hd/2` with `jacobian·d` and `d` within their limits.
+
+    The first `inequalities` rows have no lower limit.
+    """
+    lower, upper = row_limits
+    G = jnp.vstack([jacobian, -jacobian[inequalities:]])
+    h = jnp.concatenate([upper, -lower[inequalities:]])
+    # Behind a barrier, every subproblem compiles to the same kernels.
+    P, q, G, h, lb, ub = jax.lax.optimization_barrier((metric, gradient, G, h, *limits))
+    solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), solver=DualActiveSet())
+    above, below = jnp.split(solution.multipliers.ineq, [len(jacobian)])
+    return Step(
+        solution.x,
+        above - jnp.pad(below, (inequalities, 0)),
+        solution.multipliers.bounds,
+        has_point(solution.status) & (solution.residual <= default_tolerance(q.dtype) ** (1 / 3)),
+        solution.status == Status.INFEASIBLE,
+    )
+
+
+def move(problem: Problem, x: jax.Array, direction: jax.Array) -> jax.Array:
+    """`x + direction`. An entry that reaches a bound lands on it exactly."""
+    near = ROW_ROUNDING * epsilon(x) * jnp.abs(direction)
+    x = jnp.where(direction >= problem.ub - x - near, problem.ub, x + direction)
+    return problem.project(jnp.where(x <= problem.lb + near, problem.lb, x))
+
+
+def linearly_feasible(problem: Problem, x: jax.Array) -> jax.Array:
+    """The projection onto the linear rows and the bounds. It is NaN if they have no point."""
+    G, h, A, b, lb, ub = problem.linear
+    if not h.size + b.size:
+        return problem.project(x)
+    # Zero rows in place of the nonlinear ones keep the shapes of the other subproblems.
+    more_ineq, more_eq = (rows.size for rows in jax.eval_shape(problem.nonlinear, x))
+    pad = lambda rows, count: jnp.concatenate([jnp.zeros((count, *rows.shape[1:]), x.dtype), rows])
+    jacobian = jnp.vstack([pad(G, more_ineq), pad(A, more_eq)])
+    sides = jnp.concatenate([pad(h, more_ineq), pad(b, more_eq)])
+    inequalities = more_ineq + h.size
+
+    def project(x: jax.Array) -> jax.Array:
+        room = sides - jacobian @ x
+        terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.where(jnp.isinf(sides), 0, jnp.abs(sides))
+        noise = ROW_ROUNDING * epsilon(x) * terms
+        step = solve_subproblem(
+            jnp.eye(x.size, dtype=x.dtype),
+            jnp.zeros_like(x),
+            jacobian,
+            (room - noise, room + noise),
+            (lb - x, ub - x),
+            inequalities,
+        )
+        nearest = move(problem, x, jnp.where(jnp.isfinite(step.direction), step.direction, 0))
+        return jnp.where(step.infeasible, jnp.nan, nearest)
+
+    return project(x)
+
+
+def variable_sizes(problem: Problem, x: jax.Array) -> jax.Array:
+    """How far each variable may plausibly move."""
+    width = problem.ub - problem.lb
+    return jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(width, 1), 1))
+
+
+def least_change(
+    jacobian: jax.Array, active: jax.Array, sizes: jax.Array, misses: jax.Array
+) -> jax.Array:
+    """The shortest `d`, measured in `sizes`, with `jacobian·d = -misses` on the active rows."""
+    norms = largest(jacobian * sizes, axis=1)
+    weights = jnp.where(active & (norms > 0), 1 / norms, 0)
+    rows = weights[:, None] * jacobian * sizes
+    damping = epsilon(rows) ** (2 / 3) * jnp.eye(sizes.size, dtype=rows.dtype)
+    right = jnp.where(active, weights * misses, 0) @ rows
+    return -sizes * cholesky_solve(cholesky(rows.T @ rows + damping), right)
