@@ -1,0 +1,107 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxgp.core.solution import Certificate
+from jaxgp.qp.certificates import proves_infeasible, proves_unbounded
+from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.residual import default_tolerance, kkt_residual, violation
+from tests.qp.judges import SHAPE, padded
+
+TOL = default_tolerance(np.float64)
+N, M, P = SHAPE
+measure = jax.jit(kkt_residual, static_argnames="lean")
+powers = st.sampled_from([1e-8, 1.0, 1e8])
+
+
+def fill(values, size):
+    return np.pad(np.asarray(values, float), (0, size - len(values)))
+
+
+def residual(data, x, ineq=(), eq=(), bounds=()):
+    point = Point(fill(x, N), fill(ineq, M), fill(eq, P), fill(bounds, N))
+    plain, lean = (float(measure(QP(**data), point, lean=lean)) for lean in (False, True))
+    assert lean == pytest.approx(plain, rel=1e-6, abs=1e-11)
+    return plain
+
+
+def infeasible(data, ineq=(), eq=(), bounds=()):
+    claim = Certificate(fill(ineq, M), fill(eq, P), fill(bounds, N), np.zeros(N))
+    return bool(jax.jit(proves_infeasible)(QP(**data), claim))
+
+
+def unbounded(data, ray):
+    claim = Certificate(np.zeros(M), np.zeros(P), np.zeros(N), fill(ray, N))
+    return bool(jax.jit(proves_unbounded)(QP(**data), claim))
+
+
+@given(powers, powers, powers, st.integers(0, 2))
+def test_an_error_shows_in_any_units(cost, row, unit, wrong):
+    """Project (2, 3) onto x + y <= 1: the answer is (0, 1), with the multiplier 2."""
+    units = np.array([unit, 1])
+    data = padded(cost * units * [-2, -3], cost * np.diag(units**2), row * units, [row])
+    exact = np.array([0, 1, 2 * cost / row])
+    assert residual(data, exact[:2], exact[2:]) <= 1e-14
+    off = exact + 1e-3 * np.eye(3)[wrong] * [1 / unit, 1, cost / row]
+    assert residual(data, off[:2], off[2:]) > 100 * TOL
+
+
+def test_rounding_around_zero_passes():
+    cone = padded([1, 1], np.eye(2), -np.eye(2), [0, 0])
+    assert residual(cone, [-1e-16, 2e-16], [1, 1]) <= TOL
+    assert residual(padded([0, 0], np.eye(2)), [1e-17, 0]) <= TOL
+
+
+def test_multipliers_must_have_the_right_sign_and_a_tight_row():
+    assert residual(padded([1], G=[1], h=[1]), [1], [-1]) > 0.1
+    assert residual(padded([-1], G=[1], h=[1]), [0.9], [1]) > 0.01
+    assert residual(padded([-1], G=[1], h=[np.inf]), [0], [1]) > 0.1
+    assert residual(padded([-1], lb=0), [0], bounds=[1]) > 0.1
+
+
+def test_huge_numbers_hide_nothing():
+    pinned = padded([1, 0], G=[[1, 1], [-1, -1]], h=[0, 0])
+    assert residual(pinned, [0, 0], [1e13, 1e13]) > 100 * TOL
+    valley = padded([-1, 0], [[1, -1], [-1, 1]])
+    for length in 10.0 ** np.arange(0, 25, 2):
+        assert residual(valley, [length + 0.5, length]) > 100 * TOL
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_point_that_is_not_finite_fails(bad):
+    data = padded([1], lb=0)
+    assert residual(data, [bad]) == residual(data, [0], eq=[bad], bounds=[-1]) == np.inf
+    assert jax.jit(violation)(QP(**data), jnp.full(N, bad)) == np.inf
+
+
+@given(powers, powers)
+def test_a_thin_gap_is_infeasible_in_any_units(row, unit):
+    data = lambda gap: padded([0], G=[-row * unit, unit], h=[-row, 1 - gap])
+    assert infeasible(data(1e-4), [1 / row, 1])
+    assert not infeasible(data(1e-16), [1 / row, 1])
+    assert not infeasible(data(-1), [1 / row, 1])
+
+
+def test_false_farkas_weights_are_refused():
+    assert infeasible(padded([0], G=[0], h=[-1e-8]), [1])
+    assert not infeasible(padded([0], G=[0], h=[-1e-17]), [1])
+    assert not infeasible(padded([0], G=[1, 1], h=[0, 1]), [1, -1])
+    assert not infeasible(padded([0], G=[1], h=[-1]), [1], bounds=[-1])
+    assert not infeasible(padded([0]))
+    # These sets are far away, not empty.
+    assert not infeasible(padded([0, 0], G=[[1, 0], [-1, -1e-14]], h=[0, -1]), [1, 1])
+    small_unit = padded([0, 0], G=[[0, -1e-9], [-1, 1e-9]], h=[1, -2 - 1e-9], ub=[1, np.inf])
+    assert not infeasible(small_unit, [1 - 1e-8, 1], bounds=[1])
+
+
+def test_false_rays_are_refused():
+    assert unbounded(padded([-1, 0], [[1, -1], [-1, 1]]), [1, 1])
+    assert not unbounded(padded([-1, 0], [[1, -1], [-1, 1 + 1e-12]]), [1, 1])
+    assert not unbounded(padded([-1], 1e-30), [1])
+    assert not unbounded(padded([-1, 0], G=[1e-20, 1], h=[1]), [1, 0])
+    assert not unbounded(padded([-1], ub=1e19), [1])
+    assert not unbounded(padded([-1, 1]), [1, 1 - 1e-16])
+    assert not unbounded(padded([-1]), [0])
