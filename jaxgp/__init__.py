@@ -1,5 +1,6 @@
 """Constrained optimization in JAX: batched, differentiable, and checked."""
 
+from jaxgp import plot
 from jaxgp.core.batch import batch
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
@@ -96,6 +97,7 @@ __all__ = [
     "estimate_curvature",
     "keep_within",
     "minimize",
+    "plot",
     "solve_lp",
     "solve_qp",
     "trace",

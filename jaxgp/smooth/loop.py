@@ -9,14 +9,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxgp.core import control, driver
+from jaxgp.core.batching import any_in_batch
 from jaxgp.core.inputs import INFINITE_BOUND
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.sets.box import is_empty
+from jaxgp.qp.reductions import fold
+from jaxgp.smooth import packing
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.residual import Errors, admissible, errors, rounding_share
 from jaxgp.smooth.scale import Scale, measure
@@ -33,6 +36,9 @@ SHORT_STEP_POWER = 0.25
 BOTTOMLESS_POWER = 0.8
 # Nor has one that, at an infinite x, still falls by this share of its fall so far as x doubles.
 STILL_FALLING = 1e-3
+# Grown by the first factor, x may be on its way there. By the second, rounding may stop it short.
+SUSPECT_GROWTH = 1e3
+LOST_GROWTH = 1e12
 
 
 class Options(NamedTuple):
@@ -66,6 +72,7 @@ class Watch(NamedTuple):
     steps: jax.Array
     idle: jax.Array
     due: jax.Array
+    reason: jax.Array
     status: jax.Array
 
 
@@ -74,7 +81,7 @@ def run(
 ) -> Outcome:
     """Iterate from `start`, and check the answer."""
     state = _first_state(problem, solver, start, memory)
-    judge = Judge(lax.stop_gradient(problem), solver, options.max_steps, state.value)
+    judge = Judge(lax.stop_gradient(problem), solver, options.max_steps, _point(state))
 
     def step(watch: Watch) -> Watch:
         # In a batch, a problem that waits for the others must not keep their inner loops busy.
@@ -93,23 +100,27 @@ def run(
             return judge.review_if_due(watch)
         return control.only_if(watch.due, judge.review, watch)
 
-    def steps_then_review(watch: Watch) -> Watch:
-        """With no rows to write, a batch steps until all are due, and is reviewed together."""
-        return judge.review(control.while_loop(lambda w: ~w.due & running(w), step, watch))
-
     running = lambda watch: watch.status == RUNNING
-    watch = judge.begin(state)
-    stepwise = options.history or options.progress or problem.unrolled
-    watch, _, history = driver.run(
-        step_and_review if stepwise else steps_then_review,
-        judge.review(watch) if stepwise else watch,
-        running=running,
-        describe=describe,
-        max_steps=options.max_steps + (not stepwise),
-        history=options.history,
-        progress=options.progress,
-        unrolled=problem.unrolled,
-    )
+    watch, history = judge.begin(state), None
+    if options.history or options.progress or problem.unrolled:
+        settings = options._asdict() | {"unrolled": problem.unrolled}
+        watch, _, history = driver.run(
+            step_and_review, judge.review(watch), running=running, describe=describe, **settings
+        )
+    else:
+        # With no rows to write, a batch steps until all are due, and is reviewed together.
+        packer = packing.Packer(watch)
+        pack, unpack = packer.pack, packer.unpack
+        ready = lambda packed: ~unpack(packed).due & running(unpack(packed))
+        steps = lambda packed: control.while_loop(ready, lambda p: pack(step(unpack(p))), packed)
+        end = driver.run(
+            lambda packed: pack(judge.review(unpack(steps(packed)))),
+            pack(watch),
+            running=lambda packed: any_in_batch(running(unpack(packed))),
+            describe=lambda packed: describe(unpack(packed)),
+            max_steps=options.max_steps + 1,
+        )
+        watch = unpack(end.state)
     point = watch.state._replace(own=None) if problem.unrolled else watch.best
     point, residual = point._replace(status=watch.status), watch.best_errors.residual
     return Outcome(point, residual, watch.scale, watch.steps, solver.memory(watch.state), history)
@@ -124,11 +135,12 @@ def _first_state(problem: Problem, solver: Solver, start: Start, memory: PyTree)
     is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
     numbers = filter(is_float, jax.tree.leaves((problem.blocks, problem.linear)))
     finite = (start.x, problem.linear.G, problem.linear.A, problem.linear.b)
-    flaws = [jnp.isnan(a).any() for a in numbers] + [~jnp.isfinite(a).all() for a in finite]
-    has_no_point = is_empty(problem.lb, problem.ub) | jnp.isnan(state.x).any()
+    flaws = [jnp.isnan(a).ravel() for a in numbers] + [~jnp.isfinite(a).ravel() for a in finite]
+    gaps = [~(problem.ub - problem.lb >= 0), jnp.isnan(state.x), problem.linear.h == -jnp.inf]
+    is_flawed, has_no_point = fold(maxima=[flaws, gaps])
     status = first_status(
-        (jnp.any(jnp.array(flaws)), Status.NONFINITE),
-        (has_no_point | jnp.any(problem.linear.h == -jnp.inf), Status.INFEASIBLE),
+        (is_flawed, Status.NONFINITE),
+        (has_no_point, Status.INFEASIBLE),
         otherwise=state.status,
     )
     return state._replace(status=status)
@@ -140,7 +152,7 @@ class Judge(NamedTuple):
     problem: Problem
     solver: Solver
     max_steps: int
-    first_value: jax.Array
+    first: State
 
     def begin(self, state: State) -> Watch:
         """The watch before the first review."""
@@ -148,7 +160,10 @@ class Judge(NamedTuple):
         unknown = Errors(*[jnp.full_like(point.value, jnp.inf)] * 2)
         zero, due, status = jnp.int32(0), jnp.array(True), jnp.int32(RUNNING)
         scale = Scale.unit(point)
-        return Watch(state, unknown, scale, point, unknown, unknown, zero, zero, due, status)
+        reason = self._reason_to_end(point, zero, zero, point.sample.is_finite, False)
+        return Watch(
+            state, unknown, scale, point, unknown, unknown, zero, zero, due, reason, status
+        )
 
     def observe(self, watch: Watch, state: State) -> Watch:
         """Take in a new iterate, and say whether a review is due."""
@@ -158,8 +173,9 @@ class Judge(NamedTuple):
         now = self._errors(point, watch.scale, has_stopped=False)
         improved = (point.value < watch.best.value) & (now.violation <= watch.least.violation)
         improved |= (now.residual < watch.least.residual) | (now.violation < watch.least.violation)
-        moved = largest(point.x - lax.stop_gradient(watch.state.x))
-        is_short = moved <= epsilon(point.x) ** SHORT_STEP_POWER * largest(point.x)
+        move = point.x - lax.stop_gradient(watch.state.x)
+        climb, moved, size = fold([point.gradient * point.x], [jnp.abs(move), jnp.abs(point.x)])
+        is_short = moved <= epsilon(point.x) ** SHORT_STEP_POWER * size
         idle = jnp.where(is_short & ~improved, watch.idle + 1, 0)
         is_best = self._is_better(point, now, watch) | self.problem.unrolled
         best, best_errors = select(is_best, (point, now), (watch.best, watch.best_errors))
@@ -167,22 +183,26 @@ class Judge(NamedTuple):
         watch = watch._replace(state=state, errors=now, steps=steps, idle=idle, least=least)
         is_routine = (steps >= FIRST_ROUTINE_REVIEW) & (steps & (steps - 1) == 0)
         looks_solved = ~(now.residual > self.problem.tol) | (idle == IDLE_BEFORE_REVIEW)
-        due = looks_solved | is_routine | (self._reason_to_end(watch) != RUNNING)
-        return watch._replace(best=best, best_errors=best_errors, due=due)
+        is_unbounded = self._falls_forever(point, climb, size) & (now.violation <= self.problem.tol)
+        is_finite = jnp.isfinite(point.value) & ~jnp.isnan(climb)
+        reason = self._reason_to_end(point, steps, idle, is_finite, is_unbounded)
+        due = looks_solved | is_routine | (reason != RUNNING)
+        return watch._replace(best=best, best_errors=best_errors, due=due, reason=reason)
 
     def review(self, watch: Watch) -> Watch:
         """Measure the scale and the residual afresh, at the best point if the run must end."""
-        reason = self._reason_to_end(watch)
+        reason = watch.reason
         ending = reason != RUNNING
         is_last = (watch.errors.residual <= self.problem.tol) | ~ending
         point = select(is_last, _point(watch.state), watch.best)
-        scale = measure(self.problem, point)
+        scale = self._without_excuse_for_escaping(point, measure(self.problem, point))
         has_stopped = ending | (watch.idle >= IDLE_BEFORE_REVIEW)
         now = self._errors(point, scale, has_stopped)
-        solved = (now.residual <= self.problem.tol) & point.sample.is_finite
+        solved = now.residual <= self.problem.tol
         if self.problem.unrolled and self.solver.fixed_length():
             solved &= ending
         status = first_status(
+            (watch.status != RUNNING, watch.status),
             (reason == Status.NONFINITE, reason),
             ((watch.steps == 0) & (reason == Status.INFEASIBLE), reason),
             (solved, Status.SUCCESS),
@@ -223,21 +243,40 @@ class Judge(NamedTuple):
         new, old = (jnp.maximum(e.violation, self.problem.tol) for e in (now, watch.best_errors))
         return (new < old) | ((new == old) & is_lower)
 
-    def _reason_to_end(self, watch: Watch) -> jax.Array:
-        state = lax.stop_gradient(watch.state._replace(own=None))
-        bottom = -(float(jnp.finfo(state.x.dtype).max) ** BOTTOMLESS_POWER)
-        fall = lax.stop_gradient(self.first_value) - state.value
-        escapes = (largest(state.x) >= INFINITE_BOUND) & (fall > 0)
-        escapes &= -state.gradient @ state.x >= STILL_FALLING * fall
-        is_feasible = watch.errors.violation <= self.problem.tol
+    def _falls_forever(self, point: State, climb: jax.Array, size: jax.Array) -> jax.Array:
+        """Whether the objective seems to have no lower bound, given `g'x` and the size of `x`."""
+        bottom = -(float(jnp.finfo(point.x.dtype).max) ** BOTTOMLESS_POWER)
+        fall = self.first.value - point.value
+        is_lost = ~point.running & self._has_grown(size, LOST_GROWTH)
+        escapes = ((size >= INFINITE_BOUND) | is_lost) & (-climb >= STILL_FALLING * fall)
+        return (escapes | (point.value < bottom)) & (fall > 0)
+
+    def _has_grown(self, size: jax.Array, factor: float) -> jax.Array:
+        return size >= factor * jnp.maximum(largest(self.first.x), 1)
+
+    def _without_excuse_for_escaping(self, point: State, scale: Scale) -> Scale:
+        """Far along a ray of descent, the terms of the gradient dwarf the slope that is left."""
+        size, fall = largest(point.x), self.first.value - point.value
+        most = STILL_FALLING * fall / (size * rounding_share(size, has_stopped=True))
+        is_far = self._has_grown(size, SUSPECT_GROWTH) & (fall > 0)
+        return scale._replace(terms=jnp.minimum(scale.terms, jnp.where(is_far, most, jnp.inf)))
+
+    def _reason_to_end(
+        self,
+        point: State,
+        steps: jax.Array,
+        idle: jax.Array,
+        is_finite: jax.Array,
+        is_unbounded: ArrayLike,
+    ) -> jax.Array:
         may_stall = not (self.problem.unrolled and self.solver.fixed_length())
         return first_status(
-            (state.status > Status.STALLED, state.status),
-            ((escapes | (state.value < bottom)) & (fall > 0) & is_feasible, Status.UNBOUNDED),
-            (~state.sample.is_finite, Status.NONFINITE),
-            (~state.running, Status.STALLED),
-            ((watch.idle >= self.solver.patience(self.problem)) & may_stall, Status.STALLED),
-            (watch.steps >= self.max_steps, Status.MAX_STEPS),
+            (point.status > Status.STALLED, point.status),
+            (is_unbounded, Status.UNBOUNDED),
+            (~is_finite, Status.NONFINITE),
+            (~point.running, Status.STALLED),
+            ((idle >= self.solver.patience(self.problem)) & may_stall, Status.STALLED),
+            (steps >= self.max_steps, Status.MAX_STEPS),
         )
 
 

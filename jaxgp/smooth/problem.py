@@ -91,6 +91,10 @@ class Problem(Module):
         stack = lambda *parts: block_diag(*parts) if parts[0].ndim == 2 else jnp.hstack(parts)
         return self.replace(linear=jax.tree.map(stack, *forms), by_rows=True)
 
+    def with_bounds_only(self) -> "Problem":
+        """The view of `with_rows`, without building the linear rows."""
+        return self.replace(by_rows=True)
+
     def nonlinear(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The values of the `Nonlinear` inequalities and equalities."""
         pairs = [
@@ -184,15 +188,12 @@ class Problem(Module):
         """Whether forward mode can pass through the gradients of the objective and the rows."""
         if not any(function.program.has_custom_rules for function in self._functions()):
             return True
-        total = lambda x: self.value(x) + sum(rows.sum() for rows in self._rows_view().nonlinear(x))
+        total = lambda x: self.value(x) + jnp.hstack(self.with_bounds_only().nonlinear(x)).sum()
         try:
             jax.eval_shape(lambda x: jax.jvp(jax.grad(total), (x,), (x,)), self.x0)
         except (TypeError, ValueError, NotImplementedError):
             return False
         return not self.reverse_only
-
-    def _rows_view(self) -> "Problem":
-        return self.replace(by_rows=True)
 
     def _functions(self) -> list[Traced]:
         is_traced = lambda node: isinstance(node, Traced)

@@ -20,6 +20,9 @@ DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 ROUNDING_ERRORS = 4
 # One that has stopped improving is excused an error of epsilon to this power, times the terms.
 STALLED_ROUNDING_POWER = 0.75
+# Under this slope the plain measure says nothing, and the relative one counts this many times.
+TINY_SLOPE = 1e-3
+TINY_MARGIN = 100
 
 
 class Errors(NamedTuple):
@@ -45,8 +48,10 @@ def errors(problem: Problem, state: State, scale: Scale, rounding: jax.Array) ->
         plain = jnp.abs(problem.displacement(state.x, gradient))
     else:
         plain = jnp.maximum(moved, pull)
+    relative = pull / scale.slope
+    plain = jnp.maximum(plain, jnp.where(scale.slope < TINY_SLOPE, TINY_MARGIN * relative, 0))
     unexplained = jnp.where(pull <= rounding * scale.terms, 0, plain)
-    residual = largest(jnp.maximum(pull / scale.slope, unexplained))
+    residual = largest(jnp.maximum(relative, unexplained))
     if not problem.by_rows:
         return Errors(residual, jnp.zeros_like(residual))
     values, gaps = _gaps(problem, state, scale, rounding)

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 
 from jaxgp.core import control
 from jaxgp.core.linalg import epsilon, largest
+from jaxgp.qp.reductions import fold
 from jaxgp.sets.balls import Sphere
 from jaxgp.sets.nonlinear import NonlinearConstraints
+from jaxgp.smooth import packing
 from jaxgp.smooth.blocks import OwnSet
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.solvers.base import State
@@ -115,8 +117,9 @@ def _probe_twice(problem: Problem, state: State) -> tuple[Variation, Variation]:
     def stage(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, Variation]:
         found = _probe(problem, state, *carry)
         # A sum of squares with value f has terms as large as if x were sqrt(f / curvature).
-        hidden = jnp.sqrt(jnp.abs(state.value) * length / problem.pool(found.gradient))
-        close = jnp.fmax(problem.pool(size), jnp.minimum(length, hidden))
+        moved = problem.pool(found.moved)
+        hidden = jnp.sqrt(jnp.abs(state.value) * moved / problem.pool(found.gradient))
+        close = jnp.fmax(problem.pool(size), jnp.minimum(moved, hidden))
         return (close, jnp.asarray(epsilon(x) ** 0.5, x.dtype)), found
 
     _, both = control.scan(stage, (length, jnp.asarray(WIDE_PROBE, x.dtype)), length=2)
@@ -137,14 +140,14 @@ def _probe(problem: Problem, state: State, length: jax.Array, reach: jax.Array) 
         probed = problem.lagrangian_gradient(probe, state.ineq, state.eq)
         changes = probe - x, probed - gradient, rows_at(probe) - rows
         sizes = [jnp.abs(change) / reach for change in changes]
-        usable = jnp.isfinite(sum(size.sum() for size in sizes))
+        usable = jnp.isfinite(fold([sizes])[0])
         grown = [jnp.maximum(a, jnp.where(usable, b, 0)) for a, b in zip(found, sizes, strict=True)]
         return grown, jnp.where(usable, reach, PROBE_SHRINK * reach), count + usable, tries + 1
 
     bounds = problem.lb, problem.ub
     more = lambda c: (c[2] < wanted) & (c[3] < wanted + PROBE_RETRIES) & jnp.isfinite(state.value)
     nothing = [jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(rows)]
-    found, *_ = control.while_loop(more, attempt, (nothing, reach, jnp.int32(0), jnp.int32(0)))
+    found, *_ = packing.while_loop(more, attempt, (nothing, reach, jnp.int32(0), jnp.int32(0)))
     return Variation(length, *found)
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxgp.core import control
 from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import select
+from jaxgp.qp.reductions import fold
+from jaxgp.smooth import packing
 from jaxgp.smooth.problem import Problem, Sample
 
 # Two values of the objective that differ by this many epsilons may differ only by rounding.
@@ -29,6 +30,8 @@ class Trial(NamedTuple):
         sample: The point, with its value and gradient.
         size: The step that gave it.
         move: The point minus the base of the search.
+        slope: `g'move`.
+        square: `|move|²`.
         excess: `f(x + move) - f(x) - g'move`, which stays accurate where values are rounded.
         accepted: Whether it passed the search's test.
     """
@@ -36,6 +39,8 @@ class Trial(NamedTuple):
     sample: Sample
     size: jax.Array
     move: jax.Array
+    slope: jax.Array
+    square: jax.Array
     excess: jax.Array
     accepted: jax.Array
 
@@ -45,13 +50,24 @@ def value_noise(value: jax.Array) -> jax.Array:
     return VALUE_ROUNDING_ERRORS * epsilon(value) * jnp.abs(value)
 
 
+def compare(base: Sample, new: Sample, size: jax.Array) -> Trial:
+    """The move from `base` to `new`. It counts as accepted if `new` is finite."""
+    move = new.x - base.x
+    step, turn, x, gradient = lax.stop_gradient(
+        (move, new.gradient - base.gradient, base.x, base.gradient)
+    )
+    beyond_tiny = jnp.abs(turn * step) - epsilon(x) ** TINY_MOVE_POWER * jnp.abs(turn * x)
+    slope, bend, square, beyond = fold([gradient * step, turn * step, step * step, beyond_tiny])
+    change = new.value - base.value
+    # Where values cannot tell, the trapezoid rule gives the change from the gradients.
+    is_rounding = (beyond < 0) | (jnp.abs(change) <= value_noise(base.value))
+    excess = jnp.where(is_rounding, bend / 2, change - slope)
+    return Trial(new, size, move, slope, square, excess, jnp.isfinite(new.value + 0 * bend))
+
+
 def excess(base: Sample, new: Sample) -> jax.Array:
-    """`f(new) - f(base) - g'(new - base)`, by the trapezoid rule where values cannot tell."""
-    move, turn, change = new.x - base.x, new.gradient - base.gradient, new.value - base.value
-    tiny = epsilon(move) ** TINY_MOVE_POWER
-    is_tiny = jnp.abs(turn) @ (jnp.abs(move) - tiny * jnp.abs(base.x)) < 0
-    is_rounding = is_tiny | (jnp.abs(change) <= value_noise(base.value))
-    return jnp.where(is_rounding, turn @ move / 2, change - base.gradient @ move)
+    """`f(new) - f(base) - g'(new - base)`, accurate also where the values are rounded."""
+    return compare(base, new, new.value).excess
 
 
 def backtrack(
@@ -60,37 +76,38 @@ def backtrack(
     point_at: Callable[[jax.Array], jax.Array],
     accepts: Callable[[Trial], ArrayLike],
     first: ArrayLike,
-    shrink: ArrayLike,
+    shrink: ArrayLike | Callable[[Trial], jax.Array],
     running: jax.Array,
 ) -> Trial:
     """The first of the steps `first·shrink^m` that has a finite objective and passes `accepts`.
 
-    If none does, or `running` is false, the result stays at `base` and is not `accepted`.
+    If none does, or `running` is false, the result stays at `base` and is not `accepted`. Unless
+    the problem is unrolled, `shrink` can be a function of the failed trial.
     """
     dtype = base.x.dtype
-    first, shrink = jnp.asarray(first, dtype), jnp.asarray(shrink, dtype)
+    first = jnp.asarray(first, dtype)
 
     def attempt(size: jax.Array) -> Trial:
-        new = problem.sample(point_at(size))
-        trial = Trial(new, size, new.x - base.x, excess(base, new), new.is_finite)
+        trial = compare(base, problem.sample(point_at(size)), size)
         return trial._replace(accepted=trial.accepted & accepts(trial))
 
     def again(carry: tuple[Trial, jax.Array, jax.Array]) -> tuple[Trial, jax.Array, jax.Array]:
         _, size, count = carry
-        return lax.stop_gradient((attempt(size), size * shrink, count + 1))
+        trial = attempt(size)
+        shorter = size * jnp.asarray(shrink(trial) if callable(shrink) else shrink, dtype)
+        return lax.stop_gradient((trial._replace(move=stay.move[:0]), shorter, count + 1))
 
     def searching(carry: tuple[Trial, jax.Array, jax.Array]) -> jax.Array:
         trial, size, count = carry
-        has_room = (size > shortest) & (count < MOST_TRIALS)
-        return running & ~trial.accepted & has_room
+        return running & ~trial.accepted & (size > shortest) & (count < MOST_TRIALS)
 
     shortest = lax.stop_gradient(first) * epsilon(first) ** SHORTEST_STEP_POWER
     zero = jnp.zeros((), dtype)
-    stay = Trial(base, zero, jnp.zeros_like(base.x), zero, jnp.array(False))
-    start = lax.stop_gradient((stay, first, jnp.int32(0)))
-    trial, _, count = control.while_loop(searching, again, start)
-    if problem.unrolled:
+    stay = Trial(base, zero, jnp.zeros_like(base.x), zero, zero, zero, jnp.array(False))
+    start = lax.stop_gradient((stay._replace(move=stay.move[:0]), first, jnp.int32(0)))
+    trial, _, count = packing.while_loop(searching, again, start)
+    if problem.unrolled and not callable(shrink):
         # Reverse mode cannot pass the loop, so repeat the trial that it chose.
-        size = jnp.where(trial.accepted, first * shrink ** jnp.maximum(count - 1, 0), 0)
-        trial = attempt(size)._replace(accepted=trial.accepted)
-    return select(trial.accepted, trial, stay)
+        size = first * jnp.asarray(shrink, dtype) ** jnp.maximum(count - 1, 0)
+        trial = attempt(jnp.where(trial.accepted, size, 0))._replace(accepted=trial.accepted)
+    return select(trial.accepted, trial._replace(move=trial.sample.x - base.x), stay)

@@ -168,7 +168,7 @@ class Backtracking(StepRule):
 
     def take(self, arc: Arc, memory: jax.Array) -> tuple[Trial, jax.Array]:
         """The next point, and the step to try first from there."""
-        is_below_model = lambda t: 2 * t.size * t.excess <= arc.unit * (t.move @ t.move)
+        is_below_model = lambda t: 2 * t.size * t.excess <= arc.unit * t.square
         trial = arc.search(is_below_model, memory, self.shrink)
         grown = jnp.maximum(trial.size, _capped(arc, trial, self.grow * trial.size))
         return trial, jnp.where(trial.accepted, grown, memory)
@@ -206,7 +206,7 @@ class ArmijoArc(ArmijoRule):
 
         def falls_enough(t: Trial) -> jax.Array:
             change = arc.slope(t.move, t.size) + t.excess
-            return change <= -self.decrease / t.size * (t.move @ t.move)
+            return change <= -self.decrease / t.size * t.square
 
         return arc.search(falls_enough, self.initial, self.shrink), None
 

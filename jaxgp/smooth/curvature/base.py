@@ -26,6 +26,8 @@ class Local(NamedTuple):
         length: The size of each variable.
         reduce: Takes a gradient in `x` to those variables.
         hessian: Builds the product with the Hessian in those variables.
+        matrix: Builds that Hessian itself. What is not finite in it is zero.
+        tol: The bound on the residual.
         running: Whether the result will be used.
     """
 
@@ -35,6 +37,8 @@ class Local(NamedTuple):
     length: jax.Array
     reduce: Operator
     hessian: Callable[[], Operator]
+    matrix: Callable[[], jax.Array]
+    tol: jax.Array
     running: jax.Array
 
     def floored(self, diagonal: jax.Array) -> jax.Array:
@@ -53,7 +57,7 @@ class Local(NamedTuple):
 
     def blocked(self, direction: jax.Array) -> jax.Array:
         """The variables that are on a bound, and that `direction` would take through it."""
-        return ((self.below <= 0) & (direction < 0)) | ((self.above <= 0) & (direction > 0))
+        return (jnp.where(direction < 0, self.below, self.above) <= 0) & (direction != 0)
 
 
 class Curvature(Module):

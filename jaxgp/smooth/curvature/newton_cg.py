@@ -1,5 +1,6 @@
 """Newton's direction by truncated conjugate gradients, from Hessian-vector products alone."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ LOOSEST_FORCING = 0.2
 MOST_ITERATIONS = 2000
 # They also stop once this share of the step lies beyond the bounds, since the face is then wrong.
 LARGEST_OVERSHOOT = 0.02
+# Or once the gradient that they predict is within this share of the tolerance.
+TOL_SHARE = 0.2
 ITERATIONS_BETWEEN_LOOKS = 8
 # The diagonal is refined from this many random products, in each early step and then now and then.
 DIAGONAL_PROBES = 6
@@ -60,13 +63,25 @@ class NewtonCG(Curvature):
         estimate = control.only_if(is_due & local.running, refine, memory.diagonal)
         diagonal = local.floored(estimate)
         free = local.free(diagonal)
-        weights = jnp.where(free, 1 / diagonal, 0)
-        square = local.gradient @ (weights * local.gradient)
+        # In the variables `x/unit`, the preconditioner is the identity.
+        unit = jnp.where(free, jax.lax.rsqrt(diagonal), 0)
+        right = -unit * local.gradient
+        square = right @ right
         # Eisenstat and Walker's second choice, which makes the end superlinear.
         forcing = jnp.clip(square / memory.square, epsilon(square) ** 0.5, LOOSEST_FORCING)
-        product = lambda v: jnp.where(free, hessian(v), 0)
-        newton = _conjugate_gradients(product, local, weights, square, forcing**2 * square)
-        direction = jnp.where(free, newton, -local.gradient / diagonal)
+
+        def is_enough(now: Iteration) -> jax.Array:
+            beyond = now.x - clip(now.x, -local.below / unit, local.above / unit)
+            surplus = jnp.where(free, beyond**2, 0) - (LARGEST_OVERSHOOT * now.x) ** 2
+            allowed = TOL_SHARE * local.tol * unit * jnp.minimum(1, diagonal * local.length)
+            is_within_tol = jnp.max(jnp.abs(now.residual) - allowed) <= 0
+            return (surplus.sum() > 0) | (
+                is_within_tol & (now.square < LOOSEST_FORCING**2 * square)
+            )
+
+        product = lambda v: jnp.where(free, unit * hessian(unit * v), 0)
+        scaled = _conjugate_gradients(product, right, forcing, is_enough, local.running)
+        direction = jnp.where(free, unit * scaled, -local.gradient / diagonal)
         return direction, free, Memory(estimate, square, memory.count + 1)
 
 
@@ -87,8 +102,15 @@ def _equilibrated(hessian: Operator, diagonal: jax.Array, seed: jax.Array) -> ja
 
 
 def _conjugate_gradients(
-    product: Operator, local: Local, weights: jax.Array, square: jax.Array, target: jax.Array
+    product: Operator,
+    right: jax.Array,
+    forcing: jax.Array,
+    is_enough: Callable[[Iteration], jax.Array],
+    running: jax.Array,
 ) -> jax.Array:
+    """Solve `product(x) = right`, until the residual has shrunk by `forcing` or `is_enough`."""
+    square = right @ right
+
     def iterate(now: Iteration) -> Iteration:
         image = product(now.search)
         curvature = now.search @ image
@@ -98,20 +120,17 @@ def _conjugate_gradients(
             is_curved, curvature, jnp.fmax(-curvature, now.square / REACH)
         )
         residual = now.residual - size * image
-        new = residual @ (weights * residual)
-        search = weights * residual + new / now.square * now.search
-        running = is_curved & (new > target) & (now.count < MOST_ITERATIONS)
+        new = residual @ residual
+        search = residual + new / now.square * now.search
+        running = is_curved & (new > forcing**2 * square) & (now.count < MOST_ITERATIONS)
         return Iteration(now.x + size * now.search, residual, search, new, now.count + 1, running)
 
     def iterate_then_look(now: Iteration) -> Iteration:
         end = now.count + ITERATIONS_BETWEEN_LOOKS
         now = control.while_loop(lambda now: now.running & (now.count < end), iterate, now)
-        beyond = now.x - clip(now.x, -local.below, local.above)
-        surplus = jnp.where(
-            weights > 0, (beyond**2 - (LARGEST_OVERSHOOT * now.x) ** 2) / weights, 0
-        )
-        return now._replace(running=now.running & (surplus.sum() <= 0))
+        return now._replace(running=now.running & ~is_enough(now))
 
-    residual, running = -local.gradient, local.running & (square > 0)
-    start = Iteration(0 * residual, residual, weights * residual, square, jnp.int32(0), running)
+    start = Iteration(
+        jnp.zeros_like(right), right, right, square, jnp.int32(0), running & (square > 0)
+    )
     return control.while_loop(lambda now: now.running, iterate_then_look, start).x

@@ -12,7 +12,7 @@ from jaxgp.core.status import Status, first_status
 from jaxgp.smooth.closures import hoist
 from jaxgp.smooth.momentum import HeavyBall, Nesterov
 from jaxgp.smooth.problem import Problem, Sample
-from jaxgp.smooth.search import excess
+from jaxgp.smooth.search import compare
 from jaxgp.smooth.solvers.base import Solver, Start, State
 from jaxgp.smooth.steps import Arc, Backtracking, Constant, Scheduled, Spectral, StepRule
 
@@ -165,7 +165,8 @@ def _as_rule(step: Any, momentum: Any) -> StepRule:
 
 
 def _is_lower(new: Sample, old: Sample) -> jax.Array:
-    return new.is_finite & (old.gradient @ (new.x - old.x) + excess(old, new) < 0)
+    move = compare(old, new, new.value)
+    return move.accepted & (move.slope + move.excess < 0)
 
 
 def _norm(vector: jax.Array) -> jax.Array:

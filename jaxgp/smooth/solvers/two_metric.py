@@ -17,15 +17,18 @@ from jaxgp.smooth.curvature.base import REACH, Curvature, Local
 from jaxgp.smooth.curvature.lbfgs import LimitedBFGS
 from jaxgp.smooth.curvature.newton import Newton
 from jaxgp.smooth.curvature.newton_cg import NewtonCG
+from jaxgp.smooth.metric import lagrangian_hessian
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.search import Trial, backtrack
+from jaxgp.smooth.search import backtrack
 from jaxgp.smooth.solvers.base import Solver, Start, State
 
 # Up to this many variables, the default curvature is the dense Hessian.
 LARGEST_DENSE = 256
-# The share of the predicted fall that a step must reach, and the factor after a failed trial.
+# Up to this many, it is so even if each column takes a difference of gradients.
+LARGEST_DIFFERENCED = 16
+# The share of the predicted fall that a step must reach, and the range of the factor after a miss.
 DECREASE = 1e-4
-SHRINK = 0.5
+SHRINK = (0.1, 0.5)
 
 
 class Own(NamedTuple):
@@ -46,7 +49,8 @@ class TwoMetric(Solver):
     Attributes:
         curvature: `"newton"` factors the Hessian, shifted until it is positive definite.
             `"newton-cg"` uses only products with it. `"lbfgs"` uses only gradients. The default is
-            the first up to 256 variables, then the second, and the last if there is no Hessian.
+            the first up to 256 variables, and then the second. With no second derivative,
+            `"newton"` differences the gradient, and the default is `"lbfgs"` past 16 variables.
         pairs: How many steps `"lbfgs"` remembers.
 
     Examples:
@@ -84,7 +88,7 @@ class TwoMetric(Solver):
 
     def batch_width(self, problem: Problem) -> int:
         """Small problems share the overhead of a step."""
-        return 16 if problem.size <= 64 else 1
+        return 8 if problem.size <= 64 else 1
 
     def init(self, problem: Problem, start: Start) -> State:
         """Project the start."""
@@ -98,15 +102,16 @@ class TwoMetric(Solver):
         local = chart.local(state)
         direction, free, memory = model.direction(local, state.own.memory)
 
-        def falls_enough(trial: Trial) -> jax.Array:
-            slope = local.gradient @ trial.move
-            return slope + trial.excess <= DECREASE * jnp.minimum(slope, 0)
-
+        # On a simplex, the full gradient's large normal part would drown the slope in rounding.
+        slope = lambda trial: local.gradient @ trial.move if chart.pivots else trial.slope
+        falls_enough = lambda t: slope(t) + t.excess <= DECREASE * jnp.minimum(slope(t), 0)
+        # The minimum of the parabola through the failed trial.
+        shrink = lambda t: jnp.fmax(jnp.fmin(-slope(t) / (2 * t.excess), SHRINK[1]), SHRINK[0])
         longest = largest(clip(direction, -local.below, local.above) / (REACH * local.length))
-        first = jnp.where(longest > 1, 1 / longest, 1)
+        first = 1 / jnp.maximum(longest, 1)
         point_at = lambda size: chart.project(state.x + size * direction)
         trial = backtrack(
-            problem, state.sample, point_at, falls_enough, first, SHRINK, state.running
+            problem, state.sample, point_at, falls_enough, first, shrink, state.running
         )
         turn = trial.sample.gradient - state.gradient
         memory, can_go_on = model.learn(memory, trial.move, turn)
@@ -121,19 +126,24 @@ class TwoMetric(Solver):
         return {"free": state.own.free}
 
     def _model(self, problem: Problem) -> Curvature:
-        if self.curvature == "lbfgs" or (self.curvature is None and not problem.has_hessian):
+        name = self.curvature or _default_curvature(problem)
+        if name == "lbfgs":
             return LimitedBFGS(self.pairs)
+        if name == "newton":
+            require_dense_size('x0, for TwoMetric(curvature="newton"),', problem.size)
+            return Newton()
         if not problem.has_hessian:
             raise TypeError(
-                f'TwoMetric(curvature="{self.curvature}") needs the second derivative of fun, '
-                'which a custom_vjp or a callback hides. Use curvature="lbfgs".'
+                'TwoMetric(curvature="newton-cg") needs the second derivative of fun, which a '
+                'custom_vjp or a callback hides. Use curvature="lbfgs" or "newton".'
             )
-        if self.curvature == "newton-cg" or (
-            self.curvature is None and problem.size > LARGEST_DENSE
-        ):
-            return NewtonCG()
-        require_dense_size('x0, for TwoMetric(curvature="newton"),', problem.size)
-        return Newton()
+        return NewtonCG()
+
+
+def _default_curvature(problem: Problem) -> str:
+    if problem.has_hessian:
+        return "newton" if problem.size <= LARGEST_DENSE else "newton-cg"
+    return "newton" if problem.size <= LARGEST_DIFFERENCED else "lbfgs"
 
 
 class Chart:
@@ -157,8 +167,17 @@ class Chart:
             product = jax.linearize(problem.gradient, x)[1]
             return lambda v: self.reduce(product(problem.varying(self.expand(v))))
 
+        def matrix() -> jax.Array:
+            full = lagrangian_hessian(problem.with_bounds_only(), x, jnp.array(True), x[:0])
+            return (
+                jax.vmap(self.reduce)(jax.vmap(self.reduce, out_axes=1)(full))
+                if self.pivots
+                else full
+            )
+
+        gradient = self.reduce(state.gradient)
         return Local(
-            self.reduce(state.gradient), *room, length, self.reduce, hessian, state.running
+            gradient, *room, length, self.reduce, hessian, matrix, problem.tol, state.running
         )
 
     def reduce(self, gradient: jax.Array) -> jax.Array:
