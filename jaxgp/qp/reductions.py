@@ -5,7 +5,7 @@ pays for. A joint reduction is a single kernel.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -26,7 +26,7 @@ def fold(
     Vectors may differ in length. Matrices must have one shape, and are reduced along `axis`.
     """
     groups = [jax.tree.leaves(terms) for terms in (*sums, *maxima)]
-    joins: list[Callable] = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
+    joins = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
     length = max(len(array) for group in groups for array in group)
     dtype = jnp.result_type(*jax.tree.leaves(groups))
 

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxgp.core.linalg import epsilon
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.reductions import Product, combine_rows, fold, times
+from jaxgp.qp.reductions import Product, Terms, combine_rows, fold, times
 
 
 class Precision(NamedTuple):
@@ -125,7 +125,7 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     stationarity, gradient_terms = bend.value + qp.q + force, bend.terms + jnp.abs(qp.q)
 
     size = jnp.abs(x)
-    sums = {
+    sums: dict[str, Terms] = {
         "slackness": [jnp.abs(products) for products in slackness],
         "x'r": x * stationarity,
         "x'Px": x * bend.value,
@@ -134,7 +134,7 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
         "|q|'|x|": jnp.abs(qp.q * x),
         "|x|'|force|": size * force_terms,
     }
-    maxima = {
+    maxima: dict[str, Terms] = {
         "x": size,
         "q": jnp.abs(qp.q),
         "curvature": curvature,

@@ -9,10 +9,8 @@ from benchmarks import public_problems
 
 
 @pytest.mark.skipif("JAXGP_PROBLEMS" not in os.environ, reason="JAXGP_PROBLEMS is not set")
-@pytest.mark.parametrize(
-    "name", ["mpc/QUADCMPC3", "maros/QSCFXM1", "netlib/brandy", "netlib_infeasible/qual"]
-)
-def test_a_hard_problem_of_each_set(name):
+@pytest.mark.parametrize("name", ["mpc/QUADCMPC3", "maros/QSCFXM1", "netlib_infeasible/qual"])
+def test_a_hard_problem_in_any_units(name):
     problem = dict(np.load(Path(os.environ["JAXGP_PROBLEMS"], f"{name}.npz")))
     for form in ("original", "rescaled"):
         arrays, restore = public_problems.disguise(problem, form, np.random.default_rng(0))

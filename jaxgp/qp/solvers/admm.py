@@ -23,13 +23,15 @@ from jaxgp.qp.certificates import (
 )
 from jaxgp.qp.pencil import Pencil, diagonalize
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import finite_part, kkt_residual, quotient, violation
+from jaxgp.qp.residual import excused_by_rounding, finite_part, kkt_residual, quotient, violation
 from jaxgp.qp.solvers.base import Answer, QPSolver
 
 _MAX_STEPS = 20_000
 # A heuristic rho is corrected at this step and at each doubling of it, by at most this factor.
 _FIRST_REVIEW = 200
 _LARGEST_CORRECTION = 10.0
+# A limit this far beyond those that the origin fails says nothing about the size of x.
+_DISTANT = 1e6
 
 
 class Work(NamedTuple):
@@ -176,8 +178,11 @@ def _clip(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
 
 def _guess_rho(qp: QP, pencil: Pencil, lower: jax.Array, upper: jax.Array) -> jax.Array:
     """With no curvature to go by: the size of the multipliers over that of the limits."""
-    qp, pencil, limits = lax.stop_gradient((qp, pencil, jnp.concatenate([lower, upper])))
-    limits = jnp.abs(finite_part(limits))
+    qp, pencil, lower, upper = lax.stop_gradient((qp, pencil, lower, upper))
+    need = largest(_clip(jnp.zeros_like(lower), lower, upper))
+    limits = jnp.abs(finite_part(jnp.concatenate([lower, upper])))
+    noise = excused_by_rounding(need)
+    limits *= (limits > noise) & ((need <= noise) | (limits <= _DISTANT * need))
     logarithms = jnp.log(jnp.where(limits > 0, limits, 1))
     length = jnp.exp(quotient(logarithms.sum(), (limits > 0).sum(dtype=limits.dtype)))
     force = jnp.linalg.norm((qp.q @ pencil.basis) * lax.rsqrt(pencil.stiffness))

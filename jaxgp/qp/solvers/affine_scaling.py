@@ -122,18 +122,17 @@ class AffineScaling(QPSolver):
         dx, z = _project(scaled, s, state.nearness, Pair(-scaled.q, jnp.zeros_like(s)))
         closing = s * z * scaled.has_slack
         size = jnp.asarray(self.fraction, x.dtype) / jnp.max(closing, initial=0)
+        slack, is_open = scaled.d - scaled.times(x + size * dx), scaled.has_slack & ~first.pinned
         new = State(
             at=Pair(x + size * dx, _with_right_signs(z, first.pinned, pinning)),
-            s=s * (1 - size * closing),
+            s=jnp.where(is_open, slack, s),
             nearness=quotient(largest(closing), largest(z)),
             direction=dx,
             step_size=size,
             status=state.status,
         )
         # A step is refused when nothing blocks it, or when rounding would put it on the boundary.
-        slack = scaled.d - scaled.times(new.at.x)
-        touches = jnp.any(scaled.has_slack & ~first.pinned & (slack <= 0))
-        is_refused = touches | ~jnp.isfinite(new.at.x.sum())
+        is_refused = jnp.any(is_open & (slack <= 0)) | ~jnp.isfinite(new.at.x.sum())
         stay = state._replace(at=Pair(x, new.at.z), direction=dx, step_size=0 * state.step_size)
         status = first_status(
             (kkt_residual(qp, self.point(work, stay)) <= tol, Status.SUCCESS),
