@@ -67,7 +67,7 @@ def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     inputs, equations = list(jaxpr.constvars), jaxpr.eqns
 
     def is_float_literal(atom: Any) -> bool:
-        return isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+        return isinstance(atom, Literal) and _is_float(atom.val)
 
     def as_input(atom: Any) -> Any:
         if not is_float_literal(atom):
@@ -81,7 +81,30 @@ def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     if count <= MOST_HOISTED_LITERALS and not isinstance(jnp.zeros(1), jax.core.Tracer):
         equations = [eqn.replace(invars=list(map(as_input, eqn.invars))) for eqn in equations]
     jaxpr = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        jaxpr, numbers = _with_fixed_part_done(jaxpr, numbers)
     return Traced(numbers, Program(jaxpr, jax.tree.structure(outputs)))
+
+
+def _with_fixed_part_done(jaxpr: Jaxpr, numbers: list[Any]) -> tuple[Jaxpr, list[Any]]:
+    """Compute now what depends on the numbers alone, and make the results the new numbers.
+
+    Under `shard_map`, that part casts replicated values to varying ones, which can be masked on
+    each device alone.
+    """
+    known, arguments = jaxpr.invars[: len(numbers)], jaxpr.invars[len(numbers) :]
+    moving, now, later = set(arguments), [], []
+    for eqn in jaxpr.eqns:
+        if eqn.effects or any(isinstance(atom, Var) and atom in moving for atom in eqn.invars):
+            moving.update(eqn.outvars)
+            later.append(eqn)
+        else:
+            now.append(eqn)
+    used = [atom for eqn in later for atom in eqn.invars] + list(jaxpr.outvars)
+    needed = list(dict.fromkeys(a for a in used if isinstance(a, Var) and a not in moving))
+    fixed = jaxpr.replace(invars=known, outvars=needed, eqns=now, effects=frozenset())
+    rest = jaxpr.replace(invars=[*needed, *arguments], eqns=later)
+    return rest, jax.core.eval_jaxpr(fixed, [], *numbers)
 
 
 class _Identity:
@@ -136,6 +159,10 @@ def _structure(jaxpr: Any) -> Structure:
     return _structures.setdefault(jaxpr, Structure(key, frozenset(primitives)))
 
 
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
+
+
 def _value(value: Any) -> Hashable:
     if isinstance(value, jax.Array):
         return _Identity(value)
@@ -152,11 +179,10 @@ def _rules(jaxpr: Jaxpr) -> Hashable:
     """The structure of the reverse derivative, with any value that only a custom rule holds."""
 
     def pull_back(*inputs: jax.Array) -> PyTree:
-        is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        floats = lambda last: list(filter(is_float, jax.core.eval_jaxpr(jaxpr, [], *rest, last)))
-        *rest, point = inputs
-        outputs, back = jax.vjp(floats, point)
-        return back(outputs) if is_float(point) else None
+        evaluate = lambda point: jax.core.eval_jaxpr(jaxpr, [], *inputs[:-1], point)
+        floats = lambda point: [output for output in evaluate(point) if _is_float(output)]
+        outputs, back = jax.vjp(floats, inputs[-1])
+        return back(outputs) if _is_float(inputs[-1]) else None
 
     try:
         return _structure(jax.make_jaxpr(pull_back)(*(var.aval for var in jaxpr.invars))).key

@@ -22,6 +22,7 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
 from jaxgp.sets.points import ravel
+from jaxgp.smooth.closures import Traced
 from jaxgp.smooth.linearized import Conditions, dense_inverse, matrix_free_inverse
 from jaxgp.smooth.loop import Outcome
 from jaxgp.smooth.problem import Problem
@@ -131,6 +132,8 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
         _, projector = linearize(functools.partial(_project, problem, face), y)
         dset = linearize(lambda theta: _project(rebuild(theta), face, y), theta)[1](dtheta)
     except (ValueError, NotImplementedError) as error:
+        if not any(word in str(error).lower() for word in ("jvp", "differentiat")):
+            raise
         raise TypeError(
             "Differentiating minimize needs the second derivatives of fun and of Nonlinear, and "
             "the derivative of constraint.project. Write them with JAX operations or "
@@ -185,19 +188,26 @@ def _moving(
     met a zero cotangent, and before the batch is summed into a shared parameter.
     """
     leaves, structure = jax.tree.flatten(tree)
-    changes = structure.flatten_up_to(tangent)
+    changes = jax.tree.leaves(tangent)
     moves = lambda change: not isinstance(change, SymbolicZero) and _is_float(change)
     moving = [index for index, change in enumerate(changes) if moves(change)]
 
     def rebuild(theta: list[jax.Array]) -> PyTree:
         new = dict(zip(moving, theta, strict=True))
-        return structure.unflatten([new.get(index, leaf) for index, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    theta = [jnp.where(solved, leaves[i], lax.stop_gradient(leaves[i])) for i in moving]
-    return theta, _zero_unless(solved, [changes[i] for i in moving]), rebuild
+    # Under `shard_map`, a traced function accepts a replicated number only as a replicated one.
+    is_traced = lambda node: isinstance(node, Traced)
+    nodes = jax.tree.leaves(tree, is_leaf=is_traced)
+    traced = [is_traced(node) for node in nodes for _ in jax.tree.leaves(node)]
+    axes = lambda array: jax.typeof(array).manual_axis_type.varying
+    flags = [True if traced[i] and not axes(solved) <= axes(leaves[i]) else solved for i in moving]
+    pairs = list(zip(flags, moving, strict=True))
+    theta = [jnp.where(flag, leaves[i], lax.stop_gradient(leaves[i])) for flag, i in pairs]
+    return theta, [_zero_unless(flag, changes[i]) for flag, i in pairs], rebuild
 
 
-def _zero_unless(flag: jax.Array, tangent: PyTree) -> PyTree:
+def _zero_unless(flag: jax.typing.ArrayLike, tangent: PyTree) -> PyTree:
     return jax.tree.map(lambda a: jnp.where(flag, a, 0) if _is_float(a) else a, tangent)
 
 

@@ -103,7 +103,7 @@ def run(
     running = lambda watch: watch.status == RUNNING
     watch, history = judge.begin(state), None
     if options.history or options.progress or problem.unrolled:
-        settings = options._asdict() | {"unrolled": problem.unrolled}
+        settings: PyTree = options._asdict() | {"unrolled": problem.unrolled}
         watch, _, history = driver.run(
             step_and_review, judge.review(watch), running=running, describe=describe, **settings
         )
@@ -257,7 +257,7 @@ class Judge(NamedTuple):
     def _without_excuse_for_escaping(self, point: State, scale: Scale) -> Scale:
         """Far along a ray of descent, the terms of the gradient dwarf the slope that is left."""
         size, fall = largest(point.x), self.first.value - point.value
-        most = STILL_FALLING * fall / (size * rounding_share(size, has_stopped=True))
+        most = STILL_FALLING * fall / (jnp.abs(point.x) * rounding_share(size, has_stopped=True))
         is_far = self._has_grown(size, SUSPECT_GROWTH) & (fall > 0)
         return scale._replace(terms=jnp.minimum(scale.terms, jnp.where(is_far, most, jnp.inf)))
 

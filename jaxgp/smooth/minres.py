@@ -30,7 +30,7 @@ class Iteration(NamedTuple):
     residual: jax.Array
     norm: jax.Array
     running: jax.Array
-    count: jax.Array
+    steps: jax.Array
 
 
 def minres(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
@@ -57,9 +57,9 @@ def minres(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.
         direction = (vector - now.upper[0] * now.directions[0] - near * now.directions[1]) / radius
         x = now.x + jnp.where(is_least, 0, cosine * now.residual) * direction
         residual = sine * now.residual
-        running = ~is_least & (residual > eps**TARGET_POWER) & (now.count < MOST_ITERATIONS)
+        running = ~is_least & (residual > eps**TARGET_POWER) & (now.steps < MOST_ITERATIONS)
         basis, directions = (vector, image / nonzero(coupling)), (now.directions[1], direction)
-        rest = coupling, (cosine, sine), upper, residual, norm, running, now.count + 1
+        rest = coupling, (cosine, sine), upper, residual, norm, running, now.steps + 1
         return Iteration(x, basis, directions, *rest)
 
     none, zero, one = jnp.zeros_like(right), jnp.zeros_like(unit), jnp.ones_like(unit)
@@ -72,5 +72,5 @@ def minres(operator: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.
     # Rounding excuses an error only while some digits of the answer are left.
     is_solved = length(error) <= jnp.minimum(DRIFT * (eps**TARGET_POWER + rounding), eps**0.25)
     is_least = length(operator(error)) <= DRIFT * eps**NULL_POWER * end.norm * length(error)
-    has_ended = end.count <= MOST_ITERATIONS
+    has_ended = end.steps <= MOST_ITERATIONS
     return jnp.where(is_solved | (is_least & has_ended), unit * end.x, jnp.nan)

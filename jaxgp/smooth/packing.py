@@ -20,7 +20,8 @@ class Packer(Generic[T]):
     """Stacks the scalars of states like `example`. Integers must fit 32 bits."""
 
     def __init__(self, example: T) -> None:
-        leaves, self.structure = jax.tree.flatten(example)
+        leaves = jax.tree.leaves(example)
+        self.structure: Any = jax.tree.structure(example)
         self.dtypes = [jnp.result_type(leaf) for leaf in leaves]
         kinds: dict[Any, list[int]] = {}
         for index, (leaf, dtype) in enumerate(zip(leaves, self.dtypes, strict=True)):

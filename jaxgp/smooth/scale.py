@@ -26,6 +26,8 @@ PROBE_SHRINK = 0.05
 PROBE_RETRIES = 8
 # Multipliers this many times what the objective explains are cancelling, and excuse no error.
 LARGEST_CANCELLATION = 1e3
+# Rows are judged as if the variables had at least this share of their length.
+SMALLEST_UNIT = 1e-6
 # The sets on which a long step from a stationary point can project to another place.
 MAYBE_NONCONVEX = (Sphere, NonlinearConstraints, OwnSet)
 
@@ -85,11 +87,16 @@ def measure(problem: Problem, state: State) -> Scale:
     slope = problem.pool(jnp.maximum(wide.gradient, terms))
 
     rows = jnp.abs(jnp.vstack(problem.jacobians(x))) if problem.by_rows else problem.linear.G
-    row = jnp.maximum(jnp.maximum(rows @ length, wide.rows), least)
+    wide_row = jnp.maximum(jnp.maximum(rows @ length, wide.rows), least)
+    # For a variable in tiny units, a length of one would make any violation look small.
+    # In float32, such a variable cannot be told from the rounding errors of the larger ones.
+    noise = largest(close.length) if x.dtype == jnp.float32 else 0
+    unit = jnp.clip(jnp.maximum(close.length, noise) / length, SMALLEST_UNIT, 1)
+    row = jnp.maximum(jnp.maximum(rows @ (unit * length), unit.min() ** 2 * wide.rows), least)
     if problem.by_rows:
         # Through a tight row, an entry feels the whole objective, and its rounding errors.
         weights = jnp.abs(multipliers(state))
-        coupling = jnp.where(weights > 0, 1 / row, 0) @ rows
+        coupling = jnp.where(weights > 0, 1 / wide_row, 0) @ rows
         slope += coupling * largest(slope * length)
         coupled = coupling * largest(terms * close.length)
         terms += coupled + jnp.minimum(weights @ rows, LARGEST_CANCELLATION * coupled)
@@ -119,7 +126,7 @@ def _probe_twice(problem: Problem, state: State) -> tuple[Variation, Variation]:
         # A sum of squares with value f has terms as large as if x were sqrt(f / curvature).
         moved = problem.pool(found.moved)
         hidden = jnp.sqrt(jnp.abs(state.value) * moved / problem.pool(found.gradient))
-        close = jnp.fmax(problem.pool(size), jnp.minimum(moved, hidden))
+        close = jnp.maximum(problem.pool(size), jnp.fmin(moved, hidden))
         return (close, jnp.asarray(epsilon(x) ** 0.5, x.dtype)), found
 
     _, both = control.scan(stage, (length, jnp.asarray(WIDE_PROBE, x.dtype)), length=2)

@@ -20,13 +20,13 @@ LONGEST_MOVE = 100.0
 
 
 class Arc(NamedTuple):
-    """The projection arc `x(α) = Π(base - α·gradient/unit + push)` of iteration `count`."""
+    """The projection arc `x(α) = Π(base - α·gradient/unit + push)` of iteration `steps`."""
 
     problem: Problem
     base: Sample
     unit: jax.Array
     push: ArrayLike
-    count: jax.Array
+    steps: jax.Array
     running: jax.Array
 
     def at(self, size: ArrayLike) -> jax.Array:
@@ -77,7 +77,7 @@ class FixedRule(StepRule):
 
     def take(self, arc: Arc, memory: PyTree) -> tuple[Trial, PyTree]:
         """The next point, and no memory."""
-        return arc.search(lambda _: True, self.size_at(arc.count)), None
+        return arc.search(lambda _: True, self.size_at(arc.steps)), None
 
 
 class Constant(FixedRule):
@@ -133,7 +133,7 @@ class Scheduled(FixedRule):
     def take(self, arc: Arc, memory: PyTree) -> tuple[Trial, PyTree]:
         """The next point. A step of zero, as in a warm-up, stays and is no failure."""
         trial, _ = super().take(arc, memory)
-        return trial._replace(accepted=trial.accepted | (self.size_at(arc.count) == 0)), None
+        return trial._replace(accepted=trial.accepted | (self.size_at(arc.steps) == 0)), None
 
 
 class Backtracking(StepRule):
@@ -170,7 +170,7 @@ class Backtracking(StepRule):
         """The next point, and the step to try first from there."""
         is_below_model = lambda t: 2 * t.size * t.excess <= arc.unit * t.square
         trial = arc.search(is_below_model, memory, self.shrink)
-        grown = jnp.maximum(trial.size, _capped(arc, trial, self.grow * trial.size))
+        grown = jnp.maximum(trial.size, _capped(arc, trial, trial.size * self.grow))
         return trial, jnp.where(trial.accepted, grown, memory)
 
 
@@ -206,7 +206,7 @@ class ArmijoArc(ArmijoRule):
 
         def falls_enough(t: Trial) -> jax.Array:
             change = arc.slope(t.move, t.size) + t.excess
-            return change <= -self.decrease / t.size * t.square
+            return change <= -t.square / t.size * self.decrease
 
         return arc.search(falls_enough, self.initial, self.shrink), None
 

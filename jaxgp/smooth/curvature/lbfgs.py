@@ -19,7 +19,7 @@ class Memory(NamedTuple):
 
     moves: jax.Array
     turns: jax.Array
-    count: jax.Array
+    steps: jax.Array
     diagonal: jax.Array
 
 
@@ -45,10 +45,10 @@ class LimitedBFGS(Curvature):
         free = local.free(memory.diagonal)
 
         def pair(age: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            index = (memory.count - 1 - age) % self.pairs
+            index = (memory.steps - 1 - age) % self.pairs
             move = jnp.where(free, entry(memory.moves, index), 0)
             turn = jnp.where(free, local.reduce(entry(memory.turns, index)), 0)
-            usable = (age < memory.count) & _curves_up(move, turn)
+            usable = (age < memory.steps) & _curves_up(move, turn)
             return move, turn, jnp.where(usable, 1 / (move @ turn), 0)
 
         def remove(vector: jax.Array, age: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -74,10 +74,10 @@ class LimitedBFGS(Curvature):
         diagonal = diagonal * jnp.maximum(1 - share, epsilon(move)) + moved * (moved / curvature)
         usable = _curves_up(move, turn) & jnp.all(jnp.isfinite(diagonal) & (diagonal > 0))
         forgotten = jnp.int32(0), memory.diagonal / FLAT_GROWTH
-        index = memory.count % self.pairs
+        index = memory.steps % self.pairs
         rings = memory.moves.at[index].set(move), memory.turns.at[index].set(turn)
-        learned = Memory(*rings, *select(usable, (memory.count + 1, diagonal), forgotten))
-        return learned, jnp.any(move != 0) | (memory.count > 0)
+        learned = Memory(*rings, *select(usable, (memory.steps + 1, diagonal), forgotten))
+        return learned, jnp.any(move != 0) | (memory.steps > 0)
 
 
 def _curves_up(move: jax.Array, turn: jax.Array) -> jax.Array:

@@ -31,12 +31,12 @@ class Attempt(NamedTuple):
     free: jax.Array
     shift: jax.Array
     pinnings: jax.Array
-    count: jax.Array
+    steps: jax.Array
     running: jax.Array
 
 
 class Newton(Curvature):
-    """`D = (H + μ|diag H|)⁻¹` on the free variables, with `μ` fading to zero where `H` is definite."""
+    """`D = (H + μ|diag H|)⁻¹` on the free variables. Where `H` is definite, `μ` fades to zero."""
 
     def init(self, local: Local) -> jax.Array:
         """The shift to try first, and the one to try if that is zero and fails."""
@@ -79,8 +79,8 @@ def _on_free(
         flaws, blocks = fold([0 * direction, blocked])
         failed, pins = jnp.isnan(flaws), blocks > 0
         shift = jnp.where(failed, jnp.maximum(SHIFT_FACTOR * last.shift, shifts[1]), last.shift)
-        running = (failed | pins) & (last.count < MOST_FACTORIZATIONS)
-        counts = last.pinnings + pins, last.count + 1
+        running = (failed | pins) & (last.steps < MOST_FACTORIZATIONS)
+        counts = last.pinnings + pins, last.steps + 1
         return Attempt(direction, last.free & ~blocked, shift, *counts, running)
 
     zero = jnp.int32(0)

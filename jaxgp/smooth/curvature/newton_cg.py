@@ -33,7 +33,7 @@ class Memory(NamedTuple):
 
     diagonal: jax.Array
     square: jax.Array
-    count: jax.Array
+    steps: jax.Array
 
 
 class Iteration(NamedTuple):
@@ -43,7 +43,7 @@ class Iteration(NamedTuple):
     residual: jax.Array
     search: jax.Array
     square: jax.Array
-    count: jax.Array
+    steps: jax.Array
     running: jax.Array
 
 
@@ -58,8 +58,8 @@ class NewtonCG(Curvature):
     def direction(self, local: Local, memory: Memory) -> tuple[jax.Array, jax.Array, Memory]:
         """The truncated Newton direction."""
         hessian = local.hessian()
-        is_due = (memory.count < EARLY_STEPS) | (memory.count % STEPS_BETWEEN_PROBES == 0)
-        refine = lambda diagonal: _equilibrated(hessian, diagonal, memory.count)
+        is_due = (memory.steps < EARLY_STEPS) | (memory.steps % STEPS_BETWEEN_PROBES == 0)
+        refine = lambda diagonal: _equilibrated(hessian, diagonal, memory.steps)
         estimate = control.only_if(is_due & local.running, refine, memory.diagonal)
         diagonal = local.floored(estimate)
         free = local.free(diagonal)
@@ -82,7 +82,7 @@ class NewtonCG(Curvature):
         product = lambda v: jnp.where(free, unit * hessian(unit * v), 0)
         scaled = _conjugate_gradients(product, right, forcing, is_enough, local.running)
         direction = jnp.where(free, unit * scaled, -local.gradient / diagonal)
-        return direction, free, Memory(estimate, square, memory.count + 1)
+        return direction, free, Memory(estimate, square, memory.steps + 1)
 
 
 def _equilibrated(hessian: Operator, diagonal: jax.Array, seed: jax.Array) -> jax.Array:
@@ -122,12 +122,12 @@ def _conjugate_gradients(
         residual = now.residual - size * image
         new = residual @ residual
         search = residual + new / now.square * now.search
-        running = is_curved & (new > forcing**2 * square) & (now.count < MOST_ITERATIONS)
-        return Iteration(now.x + size * now.search, residual, search, new, now.count + 1, running)
+        running = is_curved & (new > forcing**2 * square) & (now.steps < MOST_ITERATIONS)
+        return Iteration(now.x + size * now.search, residual, search, new, now.steps + 1, running)
 
     def iterate_then_look(now: Iteration) -> Iteration:
-        end = now.count + ITERATIONS_BETWEEN_LOOKS
-        now = control.while_loop(lambda now: now.running & (now.count < end), iterate, now)
+        end = now.steps + ITERATIONS_BETWEEN_LOOKS
+        now = control.while_loop(lambda now: now.running & (now.steps < end), iterate, now)
         return now._replace(running=now.running & ~is_enough(now))
 
     start = Iteration(

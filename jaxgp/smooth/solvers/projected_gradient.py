@@ -20,7 +20,7 @@ from jaxgp.smooth.steps import Arc, Backtracking, Constant, Scheduled, Spectral,
 class Own(NamedTuple):
     """The iteration, the rule's memory, and for a momentum `x - x⁻` and its age in steps."""
 
-    count: jax.Array
+    steps: jax.Array
     memory: PyTree
     velocity: Any
     age: jax.Array
@@ -124,7 +124,7 @@ class ProjectedGradient(Solver):
         return state.at(new)._replace(
             step_size=trial.size,
             status=first_status((is_stuck, Status.STALLED)),
-            own=Own(own.count + 1, memory, velocity, jnp.where(keeps_momentum, own.age + 1, 0)),
+            own=Own(own.steps + 1, memory, velocity, jnp.where(keeps_momentum, own.age + 1, 0)),
         )
 
     def memory(self, state: State) -> PyTree:
@@ -134,7 +134,7 @@ class ProjectedGradient(Solver):
     def resume(self, state: State, memory: PyTree) -> State:
         """Try that step first."""
         leaves, structure = jax.tree.flatten(state.own.memory)
-        restored = structure.unflatten([memory, *leaves[1:]])
+        restored = jax.tree.unflatten(structure, [memory, *leaves[1:]])
         return state._replace(own=state.own._replace(memory=restored))
 
     def own_residual(self, problem: Problem, state: State) -> jax.Array | None:
@@ -146,7 +146,7 @@ class ProjectedGradient(Solver):
 
     def _arc(self, problem: Problem, state: State, base: Sample) -> Arc:
         unit = _norm(base.gradient) if self.normalize else jnp.ones_like(base.value)
-        return Arc(problem, base, unit, 0.0, state.own.count, state.running)
+        return Arc(problem, base, unit, 0.0, state.own.steps, state.running)
 
 
 def _as_rule(step: Any, momentum: Any) -> StepRule:

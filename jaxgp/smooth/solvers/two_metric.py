@@ -161,7 +161,7 @@ class Chart:
         length = jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(1, width), 1))
         length = self._each(length, lambda part, pivot, total: jnp.full_like(part, total))
         no_room = lambda part, pivot, total: _put(part, pivot, 0)
-        room = (self._each(side, no_room) for side in (x - problem.lb, problem.ub - x))
+        below, above = (self._each(side, no_room) for side in (x - problem.lb, problem.ub - x))
 
         def hessian() -> PyTree:
             product = jax.linearize(problem.gradient, x)[1]
@@ -177,7 +177,7 @@ class Chart:
 
         gradient = self.reduce(state.gradient)
         return Local(
-            gradient, *room, length, self.reduce, hessian, matrix, problem.tol, state.running
+            gradient, below, above, length, self.reduce, hessian, matrix, problem.tol, state.running
         )
 
     def reduce(self, gradient: jax.Array) -> jax.Array:
