@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Each worker gets one BLAS thread, since threads that wait for a busy core are very slow.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs notebooks wheel bench reliability
+.PHONY: demo test test-manual lint docs bench
 
 # Each target installs what it needs into the virtual environment, once.
 .PRECIOUS: $(VENV)/.has-%
@@ -15,7 +17,12 @@ demo: $(VENV)/.has-base
 	$(BIN)/python examples/mpc.py
 
 test: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) -m "not manual" tests
+
+# Everything that a reader can copy: docstrings, the README, the manual, examples and notebooks.
+test-manual: $(VENV)/.has-dev
+	$(PYTEST) --doctest-modules jaxgp
+	PATH="$(abspath $(BIN)):$$PATH" $(PYTEST) -m manual --dist load tests/test_manual.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check

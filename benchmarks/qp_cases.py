@@ -56,7 +56,7 @@ def loss(x):
 
 
 def gradient_errors(data, answers):
-    """The KKT residuals, and beside them the distance of each gradient in `q` from a closed form."""
+    """The KKT residuals, and the distance of each gradient in `q` from its closed form."""
     points, gradients = answers
     misses = []
     for (_, _, G, h, A, _), x, gradient in zip(problems(data), points, gradients, strict=True):

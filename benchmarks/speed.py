@@ -9,12 +9,9 @@ import argparse
 import importlib.util
 import multiprocessing
 import os
-import platform
-import re
 import resource
 import sys
 import time
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -23,10 +20,10 @@ from tqdm import tqdm
 
 import jaxgp
 from benchmarks import qp_cases, smooth_cases, workloads
+from benchmarks.page import DOCS, publish
 
 ACCURACY = 1e-6
 TURNS, SECONDS_A_TURN, SECONDS_A_ROW = 8, 0.5, 30
-PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
 
 class Row(NamedTuple):
@@ -81,6 +78,11 @@ def build(workload, contestant, seed):
     return getattr(qp_cases, contestant)(data), errors, ACCURACY
 
 
+def peak_mib():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 def timed(call):
     start = time.perf_counter()
     answers = call()
@@ -104,8 +106,7 @@ def serve(pipe, workload, contestant, seed):
             seconds, answers = timed(call)
             times.append(seconds)
         pipe.send(None)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak /= 2**20 if sys.platform == "darwin" else 2**10
+    peak = peak_mib()
     found = errors(answers)
     pipe.send(Result(min(times), first_call, peak, found.max(), np.mean(found <= accuracy)))
 
@@ -158,13 +159,6 @@ def table(results):
     return "\n".join(lines)
 
 
-def hardware():
-    cpuinfo, device = Path("/proc/cpuinfo"), jax.devices()[0]
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
-    host = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
-    return f"Device: {device.device_kind} ({host}). JAX {jax.__version__}, float64."
-
-
 def plot(results, path):
     from matplotlib.figure import Figure
 
@@ -195,12 +189,9 @@ def main():
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     rows = [row for row in ROWS if row.workload in (options.workloads or [row.workload])]
     results = {row: measure(row, options.seed) for row in tqdm(rows, unit="row")}
-    report = f"{hardware()}\n\n{table(results)}"
-    print(report)
+    publish(table(results), "performance.md", "speed", options.write)
     if options.write:
-        marked = re.compile(r"(?<=<!-- speed -->\n).*(?=<!-- /speed -->)", re.DOTALL)
-        PAGE.write_text(marked.sub(lambda _: f"\n{report}\n\n", PAGE.read_text()))
-        plot(results, PAGE.parent / "images" / "speed.png")
+        plot(results, DOCS / "images" / "speed.png")
     return int(any(result[0].share_accurate < 1 for result in results.values()))
 
 

@@ -49,8 +49,9 @@ def test_under_shard_map_with_its_default_checks(solve):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("solve", [pivoting, entry.over_simplex], ids=["qp", "minimize"])
 def test_a_sharded_batch_is_not_gathered(solve, kind):
-    a, s = jax.device_put(sample(np.float64, 80), NamedSharding(mesh_of(kind), SPLIT))
-    compiled = jax.jit(jax.vmap(lambda a, s: solve(a, s).x)).lower(a, s).compile()
+    with jax.set_mesh(mesh_of(kind)):
+        a, s = jax.device_put(sample(np.float64, 80), NamedSharding(mesh_of(kind), SPLIT))
+        compiled = jax.jit(jax.vmap(lambda a, s: solve(a, s).x)).lower(a, s).compile()
     assert not re.search(r"all-gather|all-to-all|f64\[80,", compiled.as_text())
     np.testing.assert_allclose(compiled(a, s), jax.vmap(closed_form)(a, s), atol=1e-6)
 

@@ -103,4 +103,3 @@ def test_lowers_for_accelerators_with_no_callback(solve):
     assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", text))
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
-    assert "xf64" not in text

@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxgp.core.module import PyTree
+from jaxgp.core.precision import full_precision
 from jaxgp.core.progress import ProgressBar
 from jaxgp.core.sharding import on_each_device, pad_batch, spread_of
 
@@ -29,10 +30,11 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
     Every traced value must be an argument, not a closure. The result has no reverse-mode
     derivative, so it belongs inside a `custom_jvp` or a `custom_linear_solve`.
     """
-    function = jax.jit(function)
+    # The rule runs after its caller has returned, so it sets the precision itself.
+    function = full_precision(jax.jit(function))
     if prepare is None:
         return _with_rule(function, function, width)
-    prepare = jax.jit(prepare)
+    prepare = full_precision(jax.jit(prepare))
     whole = lambda first, *rest: function(prepare(first), *rest)
     call = custom_vmap(whole)
 

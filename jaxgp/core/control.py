@@ -65,7 +65,10 @@ def repeat(count: int, body: Callable[[jax.Array, T], T], start: T) -> T:
 
 def cond(flag: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`. Under `vmap` it runs both branches: for a costly one, see `only_if`."""
-    axes = _varying_axes(lambda: (flag, if_true(), if_false()))
+    if _axes_of(flag):
+        # JAX cannot map a conditional whose flag varies over the mesh.
+        return only_if(flag, lambda _: if_true(), if_false())
+    axes = _varying_axes(lambda: (if_true(), if_false()))
     return lax.cond(flag, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
 
 

@@ -7,30 +7,19 @@ call them inside a `custom_jvp` or a `custom_linear_solve`.
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core.batching import chunked
+from jaxgp.core.precision import full_precision as full_precision
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # From this many right-side entries on, OpenBLAS wakes threads, which costs more than a small solve.
 THREADED_ENTRIES = 1024
-
-
-def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Trace `function` with exact matrix products, where a GPU would use TF32."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def one_at_a_time(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
-from jaxgp.core.linalg import largest
+from jaxgp.core.linalg import full_precision, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.qp.central_path import central_point
 from jaxgp.qp.problem import QP, Point
@@ -23,6 +23,26 @@ class Face(NamedTuple):
 
     active: jax.Array
     at_lower: jax.Array
+
+
+@jax.custom_jvp
+def attach(
+    qp: QP, strength: jax.Array | None, point: Point, solved: jax.Array
+) -> tuple[Point, jax.Array]:
+    """A solution that no derivative passed through, and its value, as functions of the data."""
+    return point, qp.objective(point.x)
+
+
+@attach.defjvp
+@full_precision
+def _attach_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    qp, strength, _, solved = primals
+    # Calling `attach` again is what gives this rule its own derivative.
+    point, value = attach(*primals)
+    change = linearize(qp, tangents[0], point, solved)
+    if strength is not None:
+        change = smooth((qp, strength), tangents[:2], solved, exact=change)
+    return (point, value), control.vary_like(change, point)
 
 
 def active_face(qp: QP, point: Point) -> Face:

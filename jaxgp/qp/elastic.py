@@ -1,4 +1,4 @@
-"""Soft inequalities: `Gx <= h` becomes the penalty `weight·Σ t`, with `Gx - t <= h` and `t >= 0`."""
+"""The penalty `weight·Σ t` replaces `Gx <= h`, with `Gx - t <= h` and `t >= 0`."""
 
 import jax
 import jax.numpy as jnp

@@ -29,6 +29,7 @@ class Settings(Module):
     history: bool = static(default=False)
     progress: bool = static(default=False)
     unrolled: bool = static(default=False)
+    is_rescue: bool = static(default=False)
 
 
 class Prepared(NamedTuple):
@@ -95,7 +96,7 @@ def attempt(
     if qp.bounded:
         x = point.x
         point = point._replace(x=jnp.where(x < qp.lb, qp.lb, jnp.where(x > qp.ub, qp.ub, x)))
-    residual = kkt_residual(*jax.lax.stop_gradient((qp, point)))
+    residual = kkt_residual(*jax.lax.stop_gradient((qp, point)), lean=settings.is_rescue)
     status = first_status(
         (refusal != RUNNING, refusal),
         (residual <= settings.tol, Status.SUCCESS),

@@ -18,7 +18,7 @@ REFINEMENTS = 3
 
 
 class Factored(NamedTuple):
-    """With the unit rows `C`: `W'W = (P + weight·C'C)⁻¹`, and `V'V` inverts the Schur complement."""
+    """With unit rows `C`, `W'W = (P + weight·C'C)⁻¹`, and `V'V` inverts the Schur complement."""
 
     P: jax.Array
     rows: jax.Array

@@ -4,18 +4,16 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
 from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
 from jaxgp.core.linalg import full_precision
-from jaxgp.core.module import PyTree
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import Status, has_point
-from jaxgp.qp.derivative import linearize, smooth
+from jaxgp.qp.derivative import attach
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.residual import default_tolerance
-from jaxgp.qp.runner import Outcome, Settings, attempt, check_certificate, prepare
+from jaxgp.qp.runner import Settings, attempt, check_certificate, prepare
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.strategy import default_solvers, solve_checked
 
@@ -41,25 +39,29 @@ def solve_problem(
     total = sum(limits) if max_steps is None else max_steps
     tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
     settings = Settings(solvers[0], tol, total, history, progress, unrolled)
-    rescue = settings.replace(solver=solvers[1]) if solvers[1:] else None
+    rescue = settings.replace(solver=solvers[1], is_rescue=True) if solvers[1:] else None
     if rescue:
         settings = settings.replace(max_steps=min(total, limits[0]))
     start = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0).astype(dtype), start)
 
     if unrolled:
         outcome = attempt(prepare(settings.solver, qp), qp, start, settings)
-        outcome, value = _blank_failure(qp, check_certificate(qp, outcome, tol))
+        outcome = check_certificate(qp, outcome, tol)
+        point, value = outcome.point, qp.objective(outcome.point.x)
     else:
-        is_smoothed = isinstance(derivative, Smoothed)
-        strength = jnp.asarray(derivative.strength, dtype) if is_smoothed else None
-        outcome, value = _solve(qp, strength, start, settings, rescue)
+        outcome = solve_checked(*jax.lax.stop_gradient((qp, start, settings, rescue)))
+        strength = (
+            jnp.asarray(derivative.strength, dtype) if isinstance(derivative, Smoothed) else None
+        )
+        point, value = attach(qp, strength, outcome.point, outcome.status == Status.SUCCESS)
+    or_nan = lambda leaf: jnp.where(has_point(outcome.status), leaf, jnp.nan)
     return Solution(
-        x=outcome.point.x,
-        value=value,
+        x=or_nan(point.x),
+        value=or_nan(value),
         status=outcome.status,
         steps=outcome.steps,
-        residual=outcome.residual,
-        multipliers=Multipliers(*outcome.point[1:]),
+        residual=or_nan(outcome.residual),
+        multipliers=Multipliers(*map(or_nan, point[1:])),
         history=outcome.history,
         certificate=outcome.certificate,
         solver=type(solvers[0]).__name__,
@@ -87,50 +89,3 @@ def _require_fit(qp: QP, solver: QPSolver, unrolled: bool) -> None:
             f"derivative=Unrolled() cannot pass through {name}. Use solver=ADMM(), or "
             "derivative=Implicit() or Smoothed(strength), which work with every solver."
         )
-
-
-def _blank_failure(qp: QP, outcome: Outcome) -> tuple[Outcome, jax.Array]:
-    blank = lambda leaf: jnp.where(has_point(outcome.status), leaf, jnp.nan)
-    point, residual, value = jax.tree.map(
-        blank, (outcome.point, outcome.residual, qp.objective(outcome.point.x))
-    )
-    return outcome._replace(point=point, residual=residual), value
-
-
-@jax.custom_jvp
-def _solve(
-    qp: QP,
-    strength: jax.Array | None,
-    start: Point | None,
-    settings: Settings,
-    rescue: Settings | None,
-) -> tuple[Outcome, jax.Array]:
-    return _solve_once(qp, start, settings, rescue)
-
-
-# The rule calls the solve again, and a jit lets it reuse the trace.
-@jax.jit
-def _solve_once(
-    qp: QP, start: Point | None, settings: Settings, rescue: Settings | None
-) -> tuple[Outcome, jax.Array]:
-    return _blank_failure(qp, solve_checked(qp, start, settings, rescue))
-
-
-@_solve.defjvp
-@full_precision
-def _solve_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    (qp, strength, *_), change = primals, tangents[0]
-    outcome, value = _solve(*primals)
-    solved = outcome.status == Status.SUCCESS
-    point_change, value_change = linearize(qp, change, outcome.point, solved)
-    if strength is not None:
-        point_change, value_change = smooth(
-            (qp, strength), tangents[:2], solved, exact=(point_change, value_change)
-        )
-    zeros = jax.tree.map(_zero_tangent, outcome)
-    return (outcome, value), (zeros._replace(point=point_change), value_change)
-
-
-def _zero_tangent(leaf: jax.Array) -> ArrayLike:
-    is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
-    return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)

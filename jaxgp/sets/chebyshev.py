@@ -33,7 +33,7 @@ class ChebyshevBox(NamedTuple):
 
 
 def chebyshev_box(polyhedron: Polyhedron) -> ChebyshevBox:
-    """Find the largest cube inside a polyhedron: `max R` subject to `g'c + R|g|₁ <= h` for each row.
+    """The largest cube inside a polyhedron: `max R` with `g'c + R|g|₁ <= h` for each row.
 
     Clipping to that cube is a cheap stand-in for the projection, and is always feasible.
 

@@ -9,6 +9,7 @@ from jaxgp.core.derivatives import Derivative
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
 from jaxgp.core.solution import Multipliers, Solution
+from jaxgp.core.status import has_point
 from jaxgp.qp.inputs import read_array, read_constraints, require_dense_size, require_pair
 from jaxgp.qp.problem import QP
 from jaxgp.qp.residual import default_tolerance
@@ -79,8 +80,8 @@ class Polyhedron(Set):
         flat, unravel = ravel(y)
         solution = solve_problem(self._nearest_to(y), solver=solver, derivative=derivative)
         multipliers = solution.multipliers._replace(bounds=unravel(solution.multipliers.bounds))
-        distance = jnp.sum((jnp.where(solution.success, solution.x, flat) - flat) ** 2) / 2
-        value = nan_if(~solution.success, distance)
+        found = has_point(solution.status)
+        value = nan_if(~found, jnp.sum(jnp.where(found, solution.x - flat, 0) ** 2) / 2)
         return solution.replace(x=unravel(solution.x), value=value, multipliers=multipliers)
 
     def contains(self, x: PyTree, tol: Any = None) -> jax.Array:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxgp.core.batching import any_in_batch
 from jaxgp.core.driver import Rounds
 from jaxgp.core.linalg import arg_largest, entry, epsilon, largest
-from jaxgp.core.module import select
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp.certificates import ray_certificate, without_noise
 from jaxgp.qp.problem import QP, Point
@@ -252,8 +251,10 @@ def _renew(work: Work, state: State) -> State:
         side=state.side * kept,
         multipliers=state.multipliers * kept,
     )
-    renewed = _refresh(work, renewed)._replace(tableau=None)
-    return select(is_running, renewed, state._replace(tableau=None))._replace(tableau=tableau)
+    # A problem that has ended reads the table no more, so it need not keep its own.
+    ended = state._replace(tableau=tableau)
+    keep = lambda new, old: new if new is old else jnp.where(is_running, new, old)
+    return jax.tree.map(keep, _refresh(work, renewed), ended)
 
 
 def _refresh(work: Work, state: State) -> State:

@@ -58,7 +58,7 @@ class Base(NamedTuple):
 def base_table(rows: jax.Array, equalities: int) -> Base:
     """Pivot on all the leading `equalities` at once.
 
-    If they are nearly dependent, none enters here, and the method adds those that it finds violated.
+    If they are nearly dependent, none enters, and the method adds those that it finds violated.
     """
     gram = rows @ rows.T if len(rows) <= GRAM_RATIO * rows.shape[1] else None
     if not equalities:
@@ -66,17 +66,17 @@ def base_table(rows: jax.Array, equalities: int) -> Base:
     columns = rows[:equalities] @ rows.T if gram is None else gram[:equalities]
     whitener = inverse_cholesky(columns[:, :equalities])
     is_regular = jnp.all(jnp.abs(whitener) < epsilon(rows) ** -0.25)
-    own = jnp.eye(*columns.shape, dtype=rows.dtype)
+    own = jnp.eye(equalities, len(rows), dtype=rows.dtype)
     vectors = jnp.where(is_regular, whitener @ (columns - own), 0)
     return Base(rows, gram, vectors, is_regular & (jnp.arange(len(rows)) < equalities))
 
 
 class Tableau(NamedTuple):
-    """The pivots taken since the base, in a list of fixed length with `count` places used."""
+    """The pivots taken since the base, in a list of fixed length with `used` places filled."""
 
     vectors: jax.Array
     weights: jax.Array
-    count: jax.Array
+    used: jax.Array
 
     @classmethod
     def on(cls, base: Base) -> "Tableau":
@@ -90,7 +90,7 @@ class Tableau(NamedTuple):
 
     def has_room(self) -> jax.Array:
         """Whether another pivot fits."""
-        return self.count < len(self.weights)
+        return self.used < len(self.weights)
 
     def column(self, base: Base, working: jax.Array, row: jax.Array) -> jax.Array:
         """One column of `T`."""
@@ -110,10 +110,12 @@ class Tableau(NamedTuple):
 
         def append(array: jax.Array, item: jax.Array) -> jax.Array:
             return lax.dynamic_update_index_in_dim(
-                array, item, self.count, 0, allow_negative_indices=False
+                array, item, self.used, 0, allow_negative_indices=False
             )
 
-        return Tableau(*map(append, self[:2], pivot), self.count + 1)
+        return Tableau(
+            append(self.vectors, pivot.vector), append(self.weights, pivot.weight), self.used + 1
+        )
 
     def rebuild(
         self, base: Base, working: jax.Array, wanted: jax.Array
@@ -131,9 +133,9 @@ class Tableau(NamedTuple):
             return tableau.apply(pivot), loaded | (own & enters), waiting & ~own
 
         def unfinished(state: Loading) -> jax.Array:
-            return any_in_batch(state[2].any()) & (state[0].count < len(self.weights) - 2)
+            return any_in_batch(state[2].any()) & (state[0].used < len(self.weights) - 2)
 
-        count = jnp.where(wanted, len(base.vectors), self.count)
+        count = jnp.where(wanted, len(base.vectors), self.used)
         weights = jnp.where(jnp.arange(len(self.weights)) < count, self.weights, 0)
         loaded = jnp.where(wanted, base.working, working)
         start = Tableau(self.vectors, weights, count), loaded, working & ~loaded

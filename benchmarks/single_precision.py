@@ -1,0 +1,42 @@
+"""Compare float32 answers with float64 ones: `python -m benchmarks.single_precision`."""
+
+import argparse
+
+import jax
+import numpy as np
+
+import jaxgp
+from benchmarks import qp_cases
+from benchmarks.page import publish
+
+SEEDS, DISTANCE = 10, 1e-3
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--write", action="store_true", help="update docs/float32.md")
+    write = parser.parse_args().write
+    jax.config.update("jax_enable_x64", True)
+    lines = [
+        f"| Workload | Problems | `SUCCESS` and within {DISTANCE} | Worst distance |",
+        "|---|--:|--:|--:|",
+    ]
+    for workload in (qp_cases.dense_qp, qp_cases.projection_layer):
+        distances = []
+        for data in map(workload, range(SEEDS)):
+            solve = jaxgp.batch(jaxgp.solve_qp, qp_cases.in_axes(data))
+            single, double = (
+                solve(*(data[name].astype(dtype) for name in qp_cases.ORDER))
+                for dtype in (np.float32, np.float64)
+            )
+            distance = np.abs(single.x - double.x).max(1)
+            distances.extend(np.where(single.success & double.success, distance, np.inf))
+        close = np.sum(np.array(distances) <= DISTANCE)
+        lines.append(
+            f"| `{workload.__name__}` | {len(distances):,} | {close:,} | {max(distances):.0e} |"
+        )
+    publish("\n".join(lines), "float32.md", "float32", write)
+
+
+if __name__ == "__main__":
+    main()

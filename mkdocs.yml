@@ -1,0 +1,35 @@
+site_name: jaxgp
+theme:
+  name: readthedocs
+  highlightjs: true
+nav:
+  - index.md
+  - problems.md
+  - sets.md
+  - solvers.md
+  - status.md
+  - derivatives.md
+  - batches.md
+  - float32.md
+  - migrating.md
+  - performance.md
+  - reliability.md
+  - qp-residual.md
+  - minimize-residual.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            docstring_options:
+              warn_missing_types: false
+validation:
+  anchors: warn
+  omitted_files: warn

@@ -1,0 +1,54 @@
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxgp
+
+loss = lambda x: jnp.sum(jnp.array([1.0, 5.0]) * (x - 2.0) ** 2)
+
+
+@pytest.fixture(scope="module")
+def batch():
+    solver, square = jaxgp.ProjectedGradient(0.05), jaxgp.Box(-1.0, 1.0)
+    solve = lambda x0: jaxgp.minimize(loss, x0, square, solver=solver, history=True, max_steps=40)
+    return jax.vmap(solve)(jnp.array([[0.0, 0.0], [-1.0, 0.5], [0.9, -1.0]]))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "inside", "outside"),
+    [
+        (jaxgp.Polyhedron([1.0, 1.0], 1.0, lb=0.0), (0.2, 0.2), (0.7, 0.7)),
+        (jaxgp.L1Ball(), (-0.4, 0.4), (-0.6, 0.6)),
+        (jaxgp.Nonlinear(ineq=lambda x: x @ x - 1), (0.6, 0.6), (0.8, 0.8)),
+    ],
+)
+def test_path_draws_the_iterates_over_the_region(batch, constraint, inside, outside):
+    one, ax = jax.tree.map(lambda leaf: leaf[1], batch), Figure().subplots()
+    assert jaxgp.plot.path({"mine": one}, loss, constraint, box=jaxgp.Box(0, 0.5), ax=ax) is ax
+    lines = {line.get_label(): line.get_xydata() for line in ax.lines}
+    np.testing.assert_array_equal(lines["mine"], one.history.x[: one.steps + 1])
+    assert lines["box"].max() == 0.5
+    jaxgp.plot.path(one, constraint=constraint, limits=((-2, 2), (-2, 2)), ax=ax)
+    region = [artist for artist in ax.collections if artist.filled][-1].get_paths()[0]
+    assert region.contains_point(inside) and not region.contains_point(outside)
+
+
+def test_convergence_draws_each_problem_of_a_batch(batch):
+    ax = jaxgp.plot.convergence(batch, ax=Figure().subplots())
+    assert [len(line.get_ydata()) - 1 for line in ax.lines] == batch.steps.tolist()
+    assert ax.lines[0].get_ydata()[0] == batch.history.residual[0, 0]
+
+
+def test_what_is_missing_is_named(batch, monkeypatch):
+    with pytest.raises(ValueError, match="history=True"):
+        jaxgp.plot.convergence(batch.replace(history=None))
+    wide = jaxgp.History(batch.history.columns | {"x": (batch.history.x,) * 2})
+    with pytest.raises(ValueError, match="two variables.*has 4"):
+        jaxgp.plot.path(batch.replace(history=wide))
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        jaxgp.plot.path(batch)
