@@ -25,6 +25,7 @@ class Pencil(NamedTuple):
         basis: `V`.
         curvature: The diagonal of `V'PV`.
         stiffness: The diagonal of `V'R'RV`, or a proximal term where both diagonals are zero.
+        is_held: Which directions any row acts on.
         weights: The factor on each row.
         units: The size of each variable.
         rho: `1/sqrt(λ_max·λ_min)` over the finite, nonzero ratios of the diagonals, or zero.
@@ -34,6 +35,7 @@ class Pencil(NamedTuple):
     basis: jax.Array
     curvature: jax.Array
     stiffness: jax.Array
+    is_held: jax.Array
     weights: jax.Array
     units: jax.Array
     rho: jax.Array
@@ -76,6 +78,7 @@ def diagonalize(qp: QP, *, may_rescale: bool) -> Pencil:
         basis=basis,
         curvature=jnp.maximum(curvature, 0),
         stiffness=jnp.where(is_curved | is_held, stiffness, row_size * lengths / n),
+        is_held=is_held,
         weights=weights,
         units=units,
         rho=rho,

@@ -27,6 +27,8 @@ from jaxgp.qp.residual import excused_by_rounding, finite_part, kkt_residual, qu
 from jaxgp.qp.solvers.base import Answer, QPSolver
 
 _MAX_STEPS = 20_000
+# With no curvature, the iterates spiral in slowly.
+_MAX_LP_STEPS = 100_000
 # A heuristic rho is corrected at this step and at each doubling of it, by at most this factor.
 _FIRST_REVIEW = 200
 _LARGEST_CORRECTION = 10.0
@@ -94,7 +96,7 @@ class ADMM(QPSolver):
             require_range("ADMM", "rho", self.rho, above=0)
 
     def default_max_steps(self, qp: QP) -> int:
-        return _MAX_STEPS
+        return _MAX_LP_STEPS if qp.linear else _MAX_STEPS
 
     def prepare(self, qp: QP) -> Pencil:
         return diagonalize(qp, may_rescale=self.rho is None)
@@ -185,7 +187,8 @@ def _guess_rho(qp: QP, pencil: Pencil, lower: jax.Array, upper: jax.Array) -> ja
     limits *= (limits > noise) & ((need <= noise) | (limits <= _DISTANT * need))
     logarithms = jnp.log(jnp.where(limits > 0, limits, 1))
     length = jnp.exp(quotient(logarithms.sum(), (limits > 0).sum(dtype=limits.dtype)))
-    force = jnp.linalg.norm((qp.q @ pencil.basis) * lax.rsqrt(pencil.stiffness))
+    forces = (qp.q @ pencil.basis) * lax.rsqrt(pencil.stiffness)
+    force = jnp.linalg.norm(jnp.where(pencil.is_held, forces, 0))
     return jnp.where(force > 0, force / (len(qp.q) ** 0.5 * length), 1)
 
 

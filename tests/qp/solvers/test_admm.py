@@ -62,3 +62,9 @@ def test_unrolled_derivatives_in_rho_and_the_data():
 def test_a_negative_rho_is_refused():
     with pytest.raises(ValueError, match="rho"):
         jaxgp.ADMM(rho=-1.0)
+
+
+def test_with_no_rows():
+    solve = lambda curvature: jaxgp.solve_qp(np.diag([2, curvature]), [1, 1], solver=jaxgp.ADMM())
+    np.testing.assert_allclose(solve(1.0).x, [-0.5, -1])
+    assert solve(0.0).status == jaxgp.Status.UNBOUNDED
