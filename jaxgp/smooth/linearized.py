@@ -9,7 +9,6 @@ All that `A` needs is then one solve with the symmetric matrix `M = (P - P²)/t 
 `M⁺` is a least-squares inverse, so dependent rows and a singular Hessian give finite answers.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,9 +17,7 @@ from jax import lax
 
 from jaxgp.core import control
 from jaxgp.core.linalg import eigh, epsilon, largest
-from jaxgp.smooth.minres import minres
-
-Operator = Callable[[jax.Array], jax.Array]
+from jaxgp.smooth.minres import Operator, minres
 
 # Each pass halves the logarithm of the imbalance between rows.
 EQUILIBRATION_PASSES = 8

@@ -59,7 +59,7 @@ class NewtonCG(Curvature):
         """The truncated Newton direction."""
         hessian = local.hessian()
         is_due = (memory.steps < EARLY_STEPS) | (memory.steps % STEPS_BETWEEN_PROBES == 0)
-        refine = lambda diagonal: _equilibrated(hessian, diagonal, memory.steps)
+        refine = lambda diagonal: _equilibrated(hessian, local.floored(diagonal), memory.steps)
         estimate = control.only_if(is_due & local.running, refine, memory.diagonal)
         diagonal = local.floored(estimate)
         free = local.free(diagonal)
@@ -94,9 +94,11 @@ def _equilibrated(hessian: Operator, diagonal: jax.Array, seed: jax.Array) -> ja
         return total + jnp.abs(hessian(probe / root) / root) / DIAGONAL_PROBES
 
     factor = control.repeat(DIAGONAL_PROBES, add_probe, jnp.zeros_like(root))
-    factor = jnp.where(jnp.isfinite(factor), jnp.maximum(factor, epsilon(root) ** 2), 1)
-    common = jnp.exp(jnp.mean(jnp.log(factor)))
-    is_off = jnp.maximum(factor / common, common / factor) > DIAGONAL_SLACK
+    # A row of zeros says nothing about its variable's unit.
+    is_known = jnp.isfinite(factor) & (factor > 0)
+    logs = jnp.where(is_known, jnp.log(factor), 0)
+    common = jnp.exp(logs.sum() / jnp.maximum(is_known.sum(dtype=root.dtype), 1))
+    is_off = is_known & (jnp.maximum(factor / common, common / factor) > DIAGONAL_SLACK)
     least = jnp.finfo(root.dtype).tiny ** 0.8
     return jnp.clip(diagonal * jnp.where(is_off, factor, common), least, 1 / least)
 

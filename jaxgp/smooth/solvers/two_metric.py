@@ -29,12 +29,15 @@ LARGEST_DIFFERENCED = 16
 # The share of the predicted fall that a step must reach, and the range of the factor after a miss.
 DECREASE = 1e-4
 SHRINK = (0.1, 0.5)
+# A step is flat if its fall is within this share of what the slope predicts.
+FLAT = 1e-6
 
 
 class Own(NamedTuple):
-    """The curvature model's memory, and how many variables the last step left free."""
+    """The curvature model's memory, the next first trial, and the number of free variables."""
 
     memory: PyTree
+    stretch: jax.Array
     free: jax.Array
 
 
@@ -94,7 +97,7 @@ class TwoMetric(Solver):
         """Project the start."""
         state = start.state(problem.sample(problem.project(start.x)))
         memory = self._model(problem).init(Chart(problem, state.x).local(state))
-        return state._replace(own=Own(memory, jnp.int32(0)))
+        return state._replace(own=Own(memory, jnp.ones_like(state.value), jnp.int32(0)))
 
     def advance(self, problem: Problem, state: State) -> State:
         """Take one step."""
@@ -108,17 +111,19 @@ class TwoMetric(Solver):
         # The minimum of the parabola through the failed trial.
         shrink = lambda t: jnp.fmax(jnp.fmin(-slope(t) / (2 * t.excess), SHRINK[1]), SHRINK[0])
         longest = largest(clip(direction, -local.below, local.above) / (REACH * local.length))
-        first = 1 / jnp.maximum(longest, 1)
+        first = jnp.minimum(state.own.stretch, 1 / longest)
         point_at = lambda size: chart.project(state.x + size * direction)
         trial = backtrack(
             problem, state.sample, point_at, falls_enough, first, shrink, state.running
         )
         turn = trial.sample.gradient - state.gradient
         memory, can_go_on = model.learn(memory, trial.move, turn)
+        # Where the objective does not curve up, no model knows how far to go.
+        stretch = jnp.where(trial.excess < -FLAT * slope(trial), jnp.maximum(2 * trial.size, 1), 1)
         return state.at(trial.sample)._replace(
             step_size=trial.size,
             status=first_status((~can_go_on, Status.STALLED)),
-            own=Own(memory, free.sum(dtype=jnp.int32)),
+            own=Own(memory, stretch, free.sum(dtype=jnp.int32)),
         )
 
     def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
