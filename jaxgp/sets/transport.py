@@ -14,9 +14,9 @@ from jaxgp.sets.transport_dual import solve_transport
 class Transport(VectorSet):
     """The matrices `X >= 0` whose rows add up to `rows` and whose columns add up to `columns`.
 
-    The projection is `max(Y[i, j] - u[i] - v[j], 0)`. Newton's method finds `u` and `v`, with one
-    factorization of the size of the shorter side in each step. The set is empty unless `rows` and
-    `columns` have the same total. A scalar stands for equal sums.
+    The projection is `max(Y[i, j] - u[i] - v[j], 0)`. An interior-point method finds `u` and `v`
+    to rounding, with one factorization of the size of the shorter side in each step. The set is
+    empty unless `rows` and `columns` have the same total. A scalar stands for equal sums.
 
     Examples:
         >>> print(jaxgp.Transport([1, 1], [1, 1]).project([[1.0, 0.0], [0.0, 0.0]]).round(6))

@@ -102,7 +102,8 @@ def return_to_face(
     shapes = jax.eval_shape(newton_step, (x, None, None, jnp.int32(0), None))
     _, *blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     unfinished = lambda carry: running & ~carry[-1] & (carry[-2] < MAX_NEWTON_STEPS)
-    x, rows, face, _, arrived = control.while_loop(unfinished, newton_step, (x, *blank))
+    start: Carry = (x, *blank)
+    x, rows, face, _, arrived = control.while_loop(unfinished, newton_step, start)
     return jnp.where(arrived, x, jnp.nan), rows, face
 
 

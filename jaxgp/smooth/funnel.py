@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.linalg import epsilon
-from jaxgp.smooth.subproblem import Rows
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.subproblem import Rows, variable_sizes
 
 # The first limit is this multiple of the first violation, and at least the second number.
 FIRST_MARGIN, LEAST_FIRST_WIDTH = 1.5, 1.0
@@ -22,11 +23,11 @@ ESCAPES = (1e-2, 1.0, 1e-2)
 
 
 class Funnel(NamedTuple):
-    """The rows' weights, the limit, the least violation so far, and the escapes tried."""
+    """The rows' weights, the limit, whether any iterate was feasible, and the escapes tried."""
 
     weights: jax.Array
     width: jax.Array
-    least: jax.Array
+    was_feasible: jax.Array
     escapes: jax.Array
 
     @classmethod
@@ -34,12 +35,22 @@ class Funnel(NamedTuple):
         """The first funnel. The weights cancel each row's unit."""
         size = jnp.maximum(jnp.abs(rows.jacobian) @ sizes, jnp.abs(rows.values))
         zero = jnp.zeros((), sizes.dtype)
-        funnel = cls(1 / jnp.where(size > 0, size, 1), zero, zero + jnp.inf, jnp.int32(0))
+        funnel = cls(1 / jnp.where(size > 0, size, 1), zero, jnp.array(False), jnp.int32(0))
         return funnel.opened(funnel.measure(rows.violation()))
 
     def measure(self, violations: jax.Array) -> jax.Array:
         """The violation as one number."""
         return jnp.linalg.norm(self.weights * violations)
+
+    def is_violated(self, rows: Rows) -> jax.Array:
+        """Whether a row fails by far more than rounding, at this point's scale and the start's."""
+        sizes, eps = jnp.abs(rows.violation()), epsilon(rows.values)
+        return jnp.any((sizes > rows.noise / eps**0.5) & (self.weights * sizes > eps**0.75))
+
+    def share_removed(self, rows: Rows, direction: jax.Array) -> jax.Array:
+        """The share of the violation that a step removes, to first order."""
+        weighted = self.weights * rows.violation()
+        return -(self.weights * weighted) @ (rows.jacobian @ direction) / (weighted @ weighted)
 
     def opened(self, violation: jax.Array) -> "Funnel":
         """A wide funnel, for a new start."""
@@ -53,14 +64,10 @@ class Funnel(NamedTuple):
         """A funnel that the point is outside of, so that feasibility is restored next."""
         return self._replace(width=jnp.minimum(self.width, RESTORED_SHARE * violation))
 
-    def escape(self, sizes: jax.Array) -> jax.Array:
+    def escape(self, problem: Problem, x: jax.Array) -> jax.Array:
         """The next step away: fixed, and irregular enough to break any symmetry."""
-        index = jnp.arange(1, sizes.size + 1, dtype=sizes.dtype)
-        wave = jnp.sin(index * (index + 7 * self.escapes.astype(sizes.dtype)))
-        length = jnp.array(ESCAPES, sizes.dtype)[self.escapes]
-        return length * sizes * (wave + jnp.sign(wave)) / 2
-
-
-def is_violated(violation: jax.Array) -> jax.Array:
-    """Whether a violation is far beyond rounding."""
-    return violation > epsilon(violation) ** 0.5
+        index = jnp.arange(1, x.size + 1, dtype=x.dtype)
+        wave = jnp.sin(index * (index + 7 * self.escapes.astype(x.dtype)))
+        length = jnp.array(ESCAPES, x.dtype)[self.escapes] * variable_sizes(problem, x)
+        away = length * (wave + jnp.sign(wave)) / 2
+        return jnp.where(problem.project(x + away) == x, -away, away)

@@ -15,7 +15,7 @@ from jaxgp.smooth.closures import Traced, hoist
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.subproblem import variable_sizes
 
-# XLA takes minutes over the Hessian of a long scalar formula, so past this length it is differenced.
+# XLA takes minutes to compile the Hessian of a long formula, so past this it is differenced.
 LONGEST_PROGRAM = 120
 # A variable near zero is differenced as if it had this share of its plausible size.
 LEAST_DIFFERENCE = 1e-3

@@ -13,7 +13,7 @@ from jaxgp.qp.solve import solve_problem
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.smooth.problem import Problem
 
-# Each row may miss by this many epsilons of its terms, or rounding would set dependent rows at odds.
+# Each row may miss by this many epsilons of its terms, or rounding sets dependent rows at odds.
 ROW_ROUNDING = 2
 
 

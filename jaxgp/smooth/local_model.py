@@ -1,0 +1,115 @@
+"""The quadratic model that scaled projection minimizes in each step, and its elastic form."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxgp.core import control
+from jaxgp.core.linalg import epsilon, largest
+from jaxgp.smooth.convexify import convexify
+from jaxgp.smooth.funnel import Funnel
+from jaxgp.smooth.metric import lagrangian_hessian
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.scale import multipliers
+from jaxgp.smooth.solvers.base import State
+from jaxgp.smooth.subproblem import Rows, Step, solve_subproblem
+
+# With no curvature, a step would be the radius over epsilon to this power.
+DAMPING_POWER = 0.375
+# Multipliers beyond the gradient over epsilon to this power mean nearly inconsistent rows.
+MULTIPLIER_POWER = 0.5
+# Rows were wrongly left out as redundant if the step leaves more than this share of the violation.
+LEFT_SHARE = 0.9
+
+
+class Memory(NamedTuple):
+    """The trust radius, the rows and bounds that the last step held, and the BFGS model if any."""
+
+    radius: jax.Array
+    active: jax.Array
+    pinned: jax.Array
+    elastic: jax.Array
+    funnel: Funnel
+    estimate: Any
+
+
+class LocalModel(NamedTuple):
+    """The problem as seen from `state.x`. With no `metric`, it takes the Lagrangian's Hessian."""
+
+    problem: Problem
+    state: State
+    rows: Rows
+    redundant: jax.Array
+    sizes: jax.Array
+    metric: jax.Array | None
+    factor: ArrayLike
+    has_radius: bool
+
+    def minimize(self) -> tuple[Step, jax.Array]:
+        """The step, and whether it had to be elastic."""
+        state, rows, no = self.state, self.rows, jnp.array(False)
+        if not self.problem.is_nonlinear:
+            return self._solve(no), no
+        funnel = state.own.funnel
+        violation, is_violated = funnel.measure(rows.violation()), funnel.is_violated(rows)
+        rounding = epsilon(violation) ** 0.75
+        most_force = largest(state.gradient * self.sizes) / epsilon(state.x) ** MULTIPLIER_POWER
+
+        def attempt(carry: tuple[Step, jax.Array, jax.Array]) -> tuple[Step, jax.Array, jax.Array]:
+            _, elastic, _ = carry
+            step = self._solve(elastic)
+            force = largest(step.multipliers * (jnp.abs(rows.jacobian) @ self.sizes))
+            is_wild = (force > most_force) & (most_force > 0) & is_violated
+            left = funnel.measure(rows.violation(rows.values + rows.jacobian @ step.direction))
+            is_contradicted = self.redundant.any() & (left > LEFT_SHARE * violation + rounding)
+            again = ~elastic & (~step.solved | is_wild | is_contradicted) & (violation > 0)
+            return step, elastic | again, again
+
+        blank = Step(state.x, multipliers(state), state.x, no, no)
+        start = blank, violation > funnel.width, state.running
+        return control.while_loop(lambda carry: carry[2], attempt, start)[:2]
+
+    def _solve(self, elastic: jax.Array) -> Step:
+        """Minimize the objective's model or, if `elastic`, that of the squared violation."""
+        problem, state, rows = self.problem, self.state, self.rows
+        own, x, jacobian, violations = state.own, state.x, rows.jacobian, rows.violation()
+        springs = jnp.where(elastic & (violations != 0), own.funnel.weights**2, 0)
+        gradient = jnp.where(elastic, (springs * violations) @ jacobian, state.gradient)
+        if self.metric is None:
+            weights = jnp.where(elastic, springs * violations, multipliers(state))
+            metric = lagrangian_hessian(problem, x, ~elastic, weights)
+        else:
+            metric = jnp.where(elastic, 0, self.metric)
+        if problem.is_nonlinear:
+            metric += jacobian.T * springs @ jacobian
+
+        reach = jnp.where(elastic | self.has_radius, own.radius * self.sizes, jnp.inf)
+        metric += jnp.diag(self._damping(gradient) / reach)
+        factor = jnp.where(elastic, 1, self.factor)
+        if self.metric is None:
+            active = own.active & (rows.is_linear | ~elastic) & ~self.redundant
+            metric, stiffness = convexify(metric, jacobian, active, own.pinned)
+            # Centred where the rows hold, the stiffness leaves their multipliers as they were.
+            gradient += (stiffness * violations) @ jacobian / factor
+
+        # An elastic step frees the nonlinear rows, and only keeps the linear from getting worse.
+        lower, upper = rows.limits()
+        give = jnp.where(rows.is_linear, 0, jnp.inf)
+        lower = jnp.where(elastic | self.redundant, jnp.minimum(lower, -give), lower)
+        upper = jnp.where(elastic | self.redundant, jnp.maximum(upper, give), upper)
+        limits = jnp.maximum(problem.lb - x, -reach), jnp.minimum(problem.ub - x, reach)
+        return solve_subproblem(
+            metric / factor, gradient, jacobian, (lower, upper), limits, state.ineq.size
+        )
+
+    def _damping(self, gradient: jax.Array) -> jax.Array:
+        """A small share of the force on each variable, from the objective and through the rows."""
+        jacobian, sizes, eps = self.rows.jacobian, self.sizes, epsilon(gradient)
+        force = largest(gradient * sizes)
+        force = jnp.where(force > 0, force, 1)
+        changes = jnp.abs(jacobian) @ sizes
+        shares = largest(jacobian / jnp.where(changes > 0, changes, 1)[:, None], axis=0)
+        own = jnp.abs(gradient) + force * shares
+        return eps**DAMPING_POWER * jnp.maximum(own, eps * force / sizes)
