@@ -74,13 +74,18 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 @one_at_a_time
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
     """The lower `W` with `W'W = matrix⁻¹`; NaN unless the matrix is positive definite."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    size = len(matrix)
+    return invert_lower(cholesky(matrix))
+
+
+@one_at_a_time
+def invert_lower(factor: jax.Array) -> jax.Array:
+    """The inverse of a lower triangular matrix."""
+    size = len(factor)
     solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
     if size**2 < THREADED_ENTRIES or size > 128:
-        return solve(jnp.eye(size, dtype=matrix.dtype))
+        return solve(jnp.eye(size, dtype=factor.dtype))
     width = (THREADED_ENTRIES - 1) // size
-    columns = [jnp.eye(size, width, -first, matrix.dtype) for first in range(0, size, width)]
+    columns = [jnp.eye(size, width, -first, factor.dtype) for first in range(0, size, width)]
     return jnp.hstack([solve(block) for block in columns])[:, :size]
 
 

@@ -11,65 +11,117 @@ import jax.numpy as jnp
 
 from jaxgp.core import control
 from jaxgp.core.batching import any_in_batch, chunked
-from jaxgp.core.linalg import arg_largest, entry, epsilon, inverse_cholesky, largest
+from jaxgp.core.linalg import (
+    arg_largest,
+    cholesky,
+    cholesky_solve,
+    entry,
+    epsilon,
+    invert_lower,
+    largest,
+)
 
-CHUNK = 8
 REFINEMENTS = 3
+# With more rows than this for each variable, a spanning subset is picked first.
+TALL = 3
 
 
-class Factored(NamedTuple):
-    """With unit rows `C`, `W'W = (P + weight·C'C)⁻¹`, and `V'V` inverts the Schur complement."""
+class Inverse(NamedTuple):
+    """The Cholesky factor of a scaled semidefinite matrix. A zero in `scale` leaves a row out."""
+
+    factor: jax.Array
+    scale: jax.Array
+
+    def times(self, vector: jax.Array) -> jax.Array:
+        """Apply the inverse."""
+        return self.scale * cholesky_solve(self.factor, self.scale * vector)
+
+
+class Matrices(NamedTuple):
+    """What does not depend on the active set, with rows of unit length.
+
+    `W'W = P⁻¹` for the whitener `W`, and `schur = CP⁻¹C'`. They are NaN for a `P` that is weak.
+    """
 
     P: jax.Array
     rows: jax.Array
+    row_scale: jax.Array
+    units: jax.Array
+    whitener: jax.Array
+    schur: jax.Array | None
+
+
+class Factored(NamedTuple):
+    """The `chosen` rows, with `W'W = (P + weight·C'C)⁻¹` and the inverse Schur complement."""
+
+    P: jax.Array
+    rows: jax.Array
+    row_scale: jax.Array
+    chosen: jax.Array | None
     weight: jax.Array
     whitener: jax.Array
-    schur_whitener: jax.Array
-    chosen: jax.Array
-    row_scale: jax.Array
+    schur: Inverse
 
 
 def solve_saddle(
     P: jax.Array, rows: jax.Array, active: jax.Array, top: jax.Array, bottom: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Solve the system on the `active` rows. A batch of right sides shares one factorization."""
-    own = chunked(lambda P: _definite_whitener(P), CHUNK)(P)
-    width = CHUNK if rows.size + P.size < 10_000 else 1
-    return chunked(_solve, width, lambda args: _factor(*args))((P, own, rows, active), top, bottom)
+    """Solve the system on the `active` rows. A batch factors once whatever it shares."""
+    if not len(rows):
+        nothing = jnp.zeros((1, len(P)), P.dtype), jnp.zeros(1, bool)
+        return solve_saddle(P, *nothing, top, jnp.zeros(1, P.dtype))[0], bottom
+    matrices = chunked(_prepare, 1)(P, rows)
+    return chunked(_solve, 1, _factor)((matrices, active), top, bottom)
 
 
-def _unit_diagonal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _unit_scale(matrix: jax.Array) -> jax.Array:
     diagonal = jnp.diagonal(matrix)
-    scale = jnp.where(diagonal > 0, diagonal, jnp.inf) ** -0.5
-    return scale[:, None] * matrix * scale, scale
+    return jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.inf))
 
 
-def _definite_whitener(P: jax.Array) -> jax.Array:
-    """The inverse factor of `P` if that is well enough conditioned to use alone, else NaN."""
-    unit, scale = _unit_diagonal(P)
-    whitener = inverse_cholesky(unit)
-    return jnp.where(largest(whitener) < epsilon(P) ** -0.125, whitener * scale, jnp.nan)
+def _gram(rows: jax.Array, whitener: jax.Array) -> jax.Array:
+    whitened = rows @ whitener.T
+    return whitened @ whitened.T
 
 
-def _pseudo_whitener(matrix: jax.Array) -> jax.Array:
-    """`W` such that `W'W` inverts a semidefinite matrix on a full set of independent rows."""
-    unit, scale = _unit_diagonal(matrix)
-    least_shift = 2 * epsilon(matrix)
-    Attempt = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
+def _prepare(P: jax.Array, rows: jax.Array) -> Matrices:
+    # Rows are measured in the units that P gives the variables, where it gives any.
+    diagonal, columns = jnp.diagonal(P), largest(rows, axis=0) ** 2
+    ratio = largest(jnp.where(columns > 0, diagonal / columns, 0))
+    squares = jnp.where(diagonal > 0, diagonal, columns * jnp.where(ratio > 0, ratio, 1))
+    units = jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
+    norms = jnp.linalg.norm(rows * units, axis=1)
+    row_scale = jnp.where(norms > 0, 1 / norms, 0)
+    rows = rows * row_scale[:, None]
 
-    def factor(state: Attempt) -> Attempt:
-        _, kept, shift, _ = state
-        padded = jnp.where(kept[:, None] & kept, unit, 0) + jnp.diag(jnp.where(kept, shift, 1))
-        whitener = inverse_cholesky(padded)
-        failed = ~jnp.isfinite(whitener[-1, -1])
-        # This is the share of each pivot that the shift alone accounts for.
-        dependent = kept & ~failed & (shift * (whitener**2).sum(1) > 1 / 8)
+    whitener = invert_lower(cholesky(units[:, None] * P * units))
+    is_strong = jnp.all(jnp.abs(whitener) < epsilon(P) ** -0.125)
+    whitener = jnp.where(is_strong, whitener * units, jnp.nan)
+    schur = None if len(rows) > TALL * len(P) else _gram(rows, whitener)
+    return Matrices(P, rows, row_scale, units, whitener, schur)
+
+
+def _invert(matrix: jax.Array, wanted: jax.Array) -> Inverse:
+    """Factor a semidefinite matrix on a full set of independent rows among those `wanted`."""
+    eps = epsilon(matrix)
+    Attempt = tuple[Inverse, jax.Array, jax.Array]
+
+    def attempt(state: Attempt) -> Attempt:
+        (_, scale), shift, _ = state
+        padding = jnp.diag(jnp.where(scale > 0, shift, 1))
+        factor = cholesky(scale[:, None] * matrix * scale + padding)
+        failed = ~jnp.isfinite(factor[-1, -1])
+        # A row is dependent when the shift alone accounts for much of its pivot.
+        share = lambda: shift * (invert_lower(factor) ** 2).sum(1)
+        has_small_pivot = any_in_batch(jnp.any(jnp.diagonal(factor) < eps ** (1 / 6)))
+        dependent = control.cond(has_small_pivot, share, lambda: 0 * scale) * (scale > 0) > 1 / 8
         again = (failed & (shift < 1)) | dependent.any()
-        return whitener, kept & ~dependent, jnp.where(failed, 4 * shift, shift), again
+        inverse = Inverse(factor, jnp.where(dependent, 0, scale))
+        return inverse, jnp.where(failed, 4 * shift, shift), again
 
-    start = unit, scale > 0, jnp.asarray(least_shift, unit.dtype), jnp.bool_(True)
-    whitener, kept, _, _ = control.while_loop(lambda state: state[-1], factor, start)
-    return whitener * jnp.where(kept, scale, 0)
+    start = Inverse(jnp.zeros_like(matrix), wanted * _unit_scale(matrix))
+    state = start, jnp.asarray(2 * eps, matrix.dtype), jnp.bool_(True)
+    return control.while_loop(lambda state: state[-1], attempt, state)[0]
 
 
 def _spanning_rows(rows: jax.Array) -> jax.Array:
@@ -84,48 +136,42 @@ def _spanning_rows(rows: jax.Array) -> jax.Array:
     return control.scan(take, rows, length=rows.shape[1])[1]
 
 
-def _factor(P: jax.Array, own: jax.Array, rows: jax.Array, active: jax.Array) -> Factored:
-    # Rows are measured in the units that P gives the variables, where it gives any.
-    diagonal, columns = jnp.diagonal(P), largest(rows, axis=0) ** 2
-    ratio = largest(jnp.where(columns > 0, diagonal / columns, 0))
-    units = jnp.where(diagonal > 0, diagonal, columns * jnp.where(ratio > 0, ratio, 1))
-    measured = rows * jnp.where(units > 0, units, 1) ** -0.5
-    norms = jnp.linalg.norm(measured, axis=1)
-    row_scale = jnp.where(active & (norms > 0), 1 / norms, 0)
-    chosen = jnp.arange(len(rows))
-    if len(rows) > 3 * len(P):
-        chosen = _spanning_rows(measured * row_scale[:, None])
-        rows, row_scale = (_take(array, chosen) for array in (rows, row_scale))
-    rows = rows * row_scale[:, None]
-
-    # Adding C'C changes no answer, and makes P definite wherever the rows hold x.
-    weak = ~jnp.isfinite(own[-1, -1])
-    stiffen = lambda own: jnp.where(weak, _pseudo_whitener(P + weak * (rows.T @ rows)), own)
-    whitener = control.cond(any_in_batch(weak), lambda: stiffen(own), lambda: own)
-    whitened = rows @ whitener.T
-    schur = _pseudo_whitener(whitened @ whitened.T) if len(rows) else rows @ rows.T
-    return Factored(P, rows, weak.astype(P.dtype), whitener, schur, chosen, row_scale)
+def _take(array: jax.Array, chosen: jax.Array | None) -> jax.Array:
+    return array if chosen is None else array.at[chosen].get(mode="fill", fill_value=0)
 
 
-def _take(array: jax.Array, chosen: jax.Array) -> jax.Array:
-    return array.at[chosen].get(mode="fill", fill_value=0)
+def _factor(problem: tuple[Matrices, jax.Array]) -> Factored:
+    (P, rows, row_scale, units, whitener, schur), active = problem
+    chosen = _spanning_rows(rows * units * active[:, None]) if schur is None else None
+    rows, row_scale = _take(rows, chosen), _take(row_scale * active, chosen)
+    plain = whitener, _gram(rows, whitener) if schur is None else schur
+    active, is_weak = row_scale > 0, ~jnp.isfinite(whitener[-1, -1])
+
+    def stiffened() -> tuple[jax.Array, jax.Array]:
+        """Adding `C'C` changes no answer, and makes `P` definite wherever the rows hold `x`."""
+        factor, scale = _invert(P + (rows.T * (is_weak & active)) @ rows, jnp.bool_(True))
+        whitener = invert_lower(factor) * scale
+        return whitener, _gram(rows, whitener)
+
+    whitener, schur = control.cond(any_in_batch(is_weak), stiffened, lambda: plain)
+    weight = is_weak.astype(P.dtype)
+    return Factored(P, rows, row_scale, chosen, weight, whitener, _invert(schur, active))
 
 
 def _solve(factored: Factored, top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
-    P, rows, weight, whitener, schur, chosen, row_scale = factored
-    is_subset = len(chosen) < len(bottom)
-    target = row_scale * (_take(bottom, chosen) if is_subset else bottom)
-    kept = jnp.diagonal(schur) != 0
+    P, rows, row_scale, chosen, weight, whitener, schur = factored
+    target = row_scale * _take(bottom, chosen)
 
     def refine(_: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         x, weights = now
-        miss = jnp.where(kept, target - rows @ x, 0)
+        miss = jnp.where(schur.scale > 0, target - rows @ x, 0)
         force = top - P @ x + (weight * miss - weights) @ rows
         free = (whitener @ force) @ whitener
-        change = (schur @ (rows @ free - miss)) @ schur
+        change = schur.times(rows @ free - miss)
         return x + free - (whitener @ (change @ rows)) @ whitener, weights + change
 
-    start = jnp.zeros_like(top), jnp.zeros_like(target)
-    x, weights = control.repeat(REFINEMENTS, refine, start)
+    x, weights = control.repeat(REFINEMENTS, refine, (jnp.zeros_like(top), jnp.zeros_like(target)))
     weights *= row_scale
-    return x, jnp.zeros_like(bottom).at[chosen].set(weights, mode="drop") if is_subset else weights
+    if chosen is None:
+        return x, weights
+    return x, jnp.zeros_like(bottom).at[chosen].set(weights, mode="drop")
