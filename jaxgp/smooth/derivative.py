@@ -74,14 +74,17 @@ def face_of(problem: Problem, outcome: Outcome) -> Face:
 
 def implicit_answer(problem: Problem, outcome: Outcome) -> Answer:
     """The end of a run that no derivative passed through, with the implicit one attached."""
-    u = jnp.concatenate([outcome.point.x, multipliers(outcome.point)])
-    return _attach(problem, face_of(problem, outcome), u, outcome.point.value)
+    point = outcome.point
+    u = jnp.concatenate([point.x, multipliers(point)])
+    gradient = stationarity(lax.stop_gradient(problem), point)
+    return _attach(problem, face_of(problem, outcome), u, point.value, gradient)
 
 
-def answer_at(problem: Problem, face: Face, u: jax.Array, value: jax.Array) -> Answer:
+def answer_at(
+    problem: Problem, face: Face, u: jax.Array, value: jax.Array, gradient: jax.Array
+) -> Answer:
     """Add the auxiliary output, and the multipliers as the user's set defines them."""
     x, ineq, eq = _split(problem, u)
-    gradient = problem.lagrangian_gradient(x, ineq, eq)
     if problem.is_box:
         normal = jnp.where(face.at_lower | face.at_upper, -gradient, 0)
     else:
@@ -121,7 +124,7 @@ _attach = jax.custom_jvp(answer_at)
 
 @full_precision
 def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
-    problem, face, _, _ = primals
+    problem, face, *_ = primals
     answer = _attach(*primals)
     theta, dtheta, rebuild = _moving(problem, tangents[0], face.solved)
     problem, u, linearize = rebuild(theta), answer.u, _linearizer(problem)
@@ -153,7 +156,8 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
         # By the envelope theorem the value needs no solve, so a singular Hessian cannot spoil it.
         moved, (x, weights) = rebuild(pair[0]), jnp.split(u, [problem.size])
         lagrangian = moved.value(x) + weights @ _rows(moved, face, x)
-        return answer_at(moved, face, pair[1], lagrangian)
+        slope = moved.lagrangian_gradient(*_split(moved, pair[1]))
+        return answer_at(moved, face, pair[1], lagrangian, slope)
 
     change = linearize(report, (theta, u))[1]((dtheta, du))
     size = problem.size

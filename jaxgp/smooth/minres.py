@@ -45,7 +45,7 @@ def minres(operator: Operator, right: jax.Array) -> jax.Array:
     range, as the solution of `operator(part) = operator(right)`, and a third solves for that part.
     """
 
-    def stage(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def stage(carry: tuple) -> tuple:
         index, side, _ = carry
         slack = jnp.where(index == 2, RANGE_SLACK, 1).astype(right.dtype)
         x, is_solved, seems_singular = _solve(operator, side, index == 0, slack)

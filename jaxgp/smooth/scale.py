@@ -138,14 +138,16 @@ def _probe(problem: Problem, state: State, length: jax.Array, reach: jax.Array) 
     # One probe can miss an entry by cancellation. The more entries, the likelier that is.
     wanted = 3 + int(math.log10(problem.size))
     rows_at = lambda x: jnp.nan_to_num(jnp.concatenate(problem.constraints(x)), nan=jnp.nan)
-    gradient, rows = stationarity(problem, state), rows_at(x)
+    curved = problem.by_rows and problem.is_nonlinear
+    force_at = lambda x: problem.row_force(x, state.ineq, state.eq) if curved else x[:0]
+    force, rows = force_at(x), rows_at(x)
 
     def attempt(carry: tuple) -> tuple:
         found, reach, count, tries = carry
         move = reach * length * pattern(x, tries)
         probe = problem.project(x + jnp.where(x + move == jnp.clip(x + move, *bounds), move, -move))
-        probed = problem.lagrangian_gradient(probe, state.ineq, state.eq)
-        changes = probe - x, probed - gradient, rows_at(probe) - rows
+        turn = problem.gradient(probe) - state.gradient
+        changes = probe - x, turn, force_at(probe) - force, rows_at(probe) - rows
         sizes = [jnp.abs(change) / reach for change in changes]
         usable = jnp.isfinite(fold([sizes])[0])
         grown = [jnp.maximum(a, jnp.where(usable, b, 0)) for a, b in zip(found, sizes, strict=True)]
@@ -153,9 +155,13 @@ def _probe(problem: Problem, state: State, length: jax.Array, reach: jax.Array) 
 
     bounds = problem.lb, problem.ub
     more = lambda c: (c[2] < wanted) & (c[3] < wanted + PROBE_RETRIES) & jnp.isfinite(state.value)
-    nothing = [jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(rows)]
+    nothing = [jnp.zeros_like(like) for like in (x, x, force, rows)]
     found, *_ = packing.while_loop(more, attempt, (nothing, reach, jnp.int32(0), jnp.int32(0)))
-    return Variation(length, *found)
+    moved, gradient, force, rows = found
+    if curved:
+        explained = largest((gradient + jnp.abs(state.gradient)) * length) / length
+        gradient += jnp.fmin(force, LARGEST_CANCELLATION * explained)
+    return Variation(length, moved, gradient, rows)
 
 
 def stationarity(problem: Problem, state: State) -> jax.Array:

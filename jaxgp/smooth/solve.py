@@ -63,7 +63,7 @@ def solve(
     def differentiable_run(inputs: PyTree) -> Solution:
         problem, outcome = inputs[0], run(*inputs)
         face = derivative.face_of(problem, outcome)
-        answer = derivative.answer_at(problem, face, outcome.point.x, outcome.point.value)
+        answer = derivative.answer_at(problem, face, *outcome.point.sample)
         return _solution(problem, method, outcome, answer)
 
     if unrolled:

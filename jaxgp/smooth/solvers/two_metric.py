@@ -10,7 +10,6 @@ from jaxgp.core.linalg import arg_largest, entry, largest
 from jaxgp.core.module import PyTree, static
 from jaxgp.core.status import Status, first_status
 from jaxgp.qp.inputs import require_dense_size
-from jaxgp.sets.base import scalar
 from jaxgp.sets.box import Box, clip
 from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.curvature.base import REACH, Curvature, Local
@@ -112,7 +111,7 @@ class TwoMetric(Solver):
         shrink = lambda t: jnp.fmax(jnp.fmin(-slope(t) / (2 * t.excess), SHRINK[1]), SHRINK[0])
         longest = largest(clip(direction, -local.below, local.above) / (REACH * local.length))
         first = jnp.minimum(state.own.stretch, 1 / longest)
-        point_at = lambda size: chart.project(state.x + size * direction)
+        point_at = lambda size: chart.moved(size * direction)
         trial = backtrack(
             problem, state.sample, point_at, falls_enough, first, shrink, state.running
         )
@@ -155,7 +154,7 @@ class Chart:
     """Variables that have only bounds: all of `x` but the largest coordinate of each simplex."""
 
     def __init__(self, problem: Problem, x: jax.Array) -> None:
-        self.problem = problem
+        self.problem, self.x = problem, x
         self.simplexes = [block for block in problem.blocks if isinstance(block.set, Simplex)]
         self.pivots = [arg_largest(x[block.entries])[0] for block in self.simplexes]
 
@@ -164,8 +163,9 @@ class Chart:
         problem, x = self.problem, state.x
         width = problem.ub - problem.lb
         length = jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(1, width), 1))
-        length = self._each(length, lambda part, pivot, total: jnp.full_like(part, total))
-        no_room = lambda part, pivot, total: _put(part, pivot, 0)
+        totals = self._each(x, lambda part, pivot: jnp.full_like(part, part.sum()))
+        length = jnp.where(problem.entries_of(Simplex), totals, length) if self.pivots else length
+        no_room = lambda part, pivot: _put(part, pivot, 0)
         below, above = (self._each(side, no_room) for side in (x - problem.lb, problem.ub - x))
 
         def hessian() -> PyTree:
@@ -187,27 +187,27 @@ class Chart:
 
     def reduce(self, gradient: jax.Array) -> jax.Array:
         """The gradient in these variables."""
-        return self._each(gradient, lambda part, pivot, total: part - entry(part, pivot))
+        return self._each(gradient, lambda part, pivot: part - entry(part, pivot))
 
     def expand(self, move: jax.Array) -> jax.Array:
         """The move of `x`, in which each pivot makes up for the others."""
-        balance = lambda part, pivot, total: _put(part, pivot, -_put(part, pivot, 0).sum())
+        balance = lambda part, pivot: _put(part, pivot, -_put(part, pivot, 0).sum())
         return self._each(move, balance)
 
-    def project(self, y: jax.Array) -> jax.Array:
-        """Clip. If the others then leave nothing for a pivot, scale them back."""
-
-        def fill(part: jax.Array, pivot: jax.Array, total: jax.Array) -> jax.Array:
-            used = _put(part, pivot, 0).sum()
-            part = jnp.where(used > total, part * (total / used), part)
-            return _put(part, pivot, jnp.maximum(total - used, 0))
-
-        return self._each(clip(y, self.problem.lb, self.problem.ub), fill)
+    def moved(self, step: jax.Array) -> jax.Array:
+        """`x + step`, clipped. Where a pivot cannot make up for the others, their move shrinks."""
+        y = clip(self.x + step, self.problem.lb, self.problem.ub)
+        for block, pivot in zip(self.simplexes, self.pivots, strict=True):
+            # The moves are summed, not the entries, whose rounding would all land on the pivot.
+            old, new = self.x[block.entries], y[block.entries]
+            gained, spare = _put(new - old, pivot, 0).sum(), entry(old, pivot)
+            new = jnp.where(gained > spare, old + spare / gained * (new - old), new)
+            y = y.at[block.entries].set(_put(new, pivot, jnp.maximum(spare - gained, 0)))
+        return y
 
     def _each(self, vector: jax.Array, change: PyTree) -> jax.Array:
         for block, pivot in zip(self.simplexes, self.pivots, strict=True):
-            total = scalar("Simplex's total", block.set.total, vector)  # type: ignore[attr-defined]
-            vector = vector.at[block.entries].set(change(vector[block.entries], pivot, total))
+            vector = vector.at[block.entries].set(change(vector[block.entries], pivot))
         return vector
 
 
