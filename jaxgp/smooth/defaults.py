@@ -1,6 +1,7 @@
 """Which solver `minimize` uses when the user names none, and which it refuses."""
 
 from jaxgp.sets.polyhedron import Polyhedron
+from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.solvers.base import Solver
 from jaxgp.smooth.solvers.manifold import Manifold
@@ -19,6 +20,8 @@ SOLVERS: tuple[type[Solver], ...] = (
 )
 # A QP in each step pays up to this many variables, and further where projecting is a QP too.
 LARGEST_SCALED, LARGEST_SCALED_ON_POLYHEDRON = 100, 1000
+# On a longer simplex, float32 rounding gathers on the coordinate that TwoMetric eliminates.
+LONGEST_FLOAT32_SIMPLEX = 256
 
 
 def default_solver(problem: Problem) -> Solver:
@@ -26,7 +29,9 @@ def default_solver(problem: Problem) -> Solver:
     if problem.unrolled:
         return ProjectedGradient(Backtracking())
     if TwoMetric.handles(problem):
-        return TwoMetric()
+        longest = max(b.layout.size * isinstance(b.set, Simplex) for b in problem.blocks)
+        is_coarse = problem.x0.dtype.itemsize < 8 and longest > LONGEST_FLOAT32_SIMPLEX
+        return ProjectedGradient() if is_coarse else TwoMetric()
     is_costly = problem.entries_of(Polyhedron).any()
     is_small = problem.size <= (LARGEST_SCALED_ON_POLYHEDRON if is_costly else LARGEST_SCALED)
     if (problem.is_nonlinear or is_small) and ScaledProjection.handles(problem):

@@ -195,13 +195,14 @@ class Chart:
         return self._each(move, balance)
 
     def moved(self, step: jax.Array) -> jax.Array:
-        """`x + step`, clipped. Where a pivot cannot make up for the others, their move shrinks."""
+        """`x + step`, clipped. Where a pivot cannot make up for the others, they are scaled back."""
         y = clip(self.x + step, self.problem.lb, self.problem.ub)
         for block, pivot in zip(self.simplexes, self.pivots, strict=True):
             # The moves are summed, not the entries, whose rounding would all land on the pivot.
             old, new = self.x[block.entries], y[block.entries]
-            gained, spare = _put(new - old, pivot, 0).sum(), entry(old, pivot)
-            new = jnp.where(gained > spare, old + spare / gained * (new - old), new)
+            moves = jnp.maximum(step[block.entries], -old)
+            gained, spare = _put(moves, pivot, 0).sum(), entry(old, pivot)
+            new = jnp.where(gained > spare, new * (old.sum() / (old.sum() + gained - spare)), new)
             y = y.at[block.entries].set(_put(new, pivot, jnp.maximum(spare - gained, 0)))
         return y
 
