@@ -64,10 +64,11 @@ class Funnel(NamedTuple):
         """A funnel that the point is outside of, so that feasibility is restored next."""
         return self._replace(width=jnp.minimum(self.width, RESTORED_SHARE * violation))
 
-    def escape(self, problem: Problem, x: jax.Array) -> jax.Array:
-        """The next step away: fixed, and irregular enough to break any symmetry."""
-        index = jnp.arange(1, x.size + 1, dtype=x.dtype)
-        wave = jnp.sin(index * (index + 7 * self.escapes.astype(x.dtype)))
-        length = jnp.array(ESCAPES, x.dtype)[self.escapes] * variable_sizes(problem, x)
-        away = length * (wave + jnp.sign(wave)) / 2
-        return jnp.where(problem.project(x + away) == x, -away, away)
+
+def step_aside(problem: Problem, x: jax.Array, count: jax.Array) -> jax.Array:
+    """One of the `ESCAPES`: fixed, and irregular enough to break any symmetry."""
+    index = jnp.arange(1, x.size + 1, dtype=x.dtype)
+    wave = jnp.sin(index * (index + 7 * count.astype(x.dtype)))
+    length = jnp.array(ESCAPES, x.dtype)[count] * variable_sizes(problem, x)
+    away = length * (wave + jnp.sign(wave)) / 2
+    return jnp.where(problem.project(x + away) == x, -away, away)

@@ -11,7 +11,7 @@ from jaxgp.core.inputs import require_range
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.funnel import ESCAPES, Funnel
+from jaxgp.smooth.funnel import ESCAPES, Funnel, step_aside
 from jaxgp.smooth.local_model import LocalModel, Memory
 from jaxgp.smooth.metric import bfgs_update, first_estimate, hoist_metric, require_metric
 from jaxgp.smooth.problem import Problem
@@ -76,6 +76,10 @@ class ScaledProjection(Solver):
     def init(self, problem: Problem, start: Start) -> State:
         """Project the start onto the linear constraints."""
         x = linearly_feasible(problem, start.x)
+        if problem.is_nonlinear:
+            # A start such as zero often sits on a kink, such as that of a norm.
+            beside = problem.project(x + step_aside(problem, x, jnp.int32(0)))
+            x = jnp.where(_has_finite_rows(problem, x, start), x, beside)
         state, rows = start.state(problem.sample(x)), Rows.at(problem, x)
         sizes = variable_sizes(problem, x)
         is_bfgs = isinstance(self.metric, str) and self.metric == "bfgs"
@@ -113,7 +117,7 @@ class ScaledProjection(Solver):
         is_useless = ~(promise > eps**USELESS_POWER)
         escaping = is_useless & is_violated & (own.funnel.escapes < len(ESCAPES))
         if problem.is_nonlinear:
-            direction = jnp.where(escaping, own.funnel.escape(problem, x), direction)
+            direction = jnp.where(escaping, step_aside(problem, x, own.funnel.escapes), direction)
         searches = state.running & (escaping | (step.solved & ~is_useless))
         trial, funnel = _search(model, own, direction, promise, escaping, searches)
 
@@ -167,8 +171,7 @@ def _search(
         if not problem.is_nonlinear:
             return lowers_value(trial) | lowers_violation
         is_within = lowers_value(trial) & (reached <= funnel.width) & ~own.elastic
-        ones = jax.tree.map(jnp.ones_like, (state.ineq, state.eq))
-        is_smooth = jnp.isfinite(problem.row_force(trial.sample.x, *ones).sum() + reached)
+        is_smooth = _has_finite_rows(problem, trial.sample.x, state) & jnp.isfinite(reached)
         return is_smooth & (lowers_violation | is_within | escaping)
 
     bend = _bend(model, own, direction) if problem.is_nonlinear else 0
@@ -182,6 +185,12 @@ def _search(
     funnel = select(misled, funnel.closed(reached), funnel)
     funnel = select(escaping, funnel.opened(reached), funnel)
     return trial, funnel._replace(escapes=funnel.escapes + escaping)
+
+
+def _has_finite_rows(problem: Problem, x: jax.Array, like: Start | State) -> jax.Array:
+    """Whether the rows' gradients are finite, at the cost of one of them."""
+    ones = jax.tree.map(jnp.ones_like, (like.ineq, like.eq))
+    return jnp.isfinite(problem.row_force(x, *ones)).all()
 
 
 def _bend(model: LocalModel, own: Memory, direction: jax.Array) -> jax.Array:
