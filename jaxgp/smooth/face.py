@@ -100,9 +100,9 @@ def return_to_face(
         return x - face.inverse @ misses, rows, face, count, arrived
 
     shapes = jax.eval_shape(newton_step, (x, None, None, jnp.int32(0), None))
-    _, *blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     unfinished = lambda carry: running & ~carry[-1] & (carry[-2] < MAX_NEWTON_STEPS)
-    start: Carry = (x, *blank)
+    start: Carry = (x, *blank[1:])
     x, rows, face, _, arrived = control.while_loop(unfinished, newton_step, start)
     return jnp.where(arrived, x, jnp.nan), rows, face
 
