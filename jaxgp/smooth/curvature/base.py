@@ -55,10 +55,6 @@ class Local(NamedTuple):
         margin = jnp.minimum(WIDEST_MARGIN * self.length, jnp.abs(self.gradient) / diagonal)
         return room > margin
 
-    def blocked(self, direction: jax.Array) -> jax.Array:
-        """The variables that are on a bound, and that `direction` would take through it."""
-        return (jnp.where(direction < 0, self.below, self.above) <= 0) & (direction != 0)
-
 
 class Curvature(Module):
     """A way to scale the gradient. It may carry `memory` from one iteration to the next."""

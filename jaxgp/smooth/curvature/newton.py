@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.linalg import epsilon, largest, one_at_a_time
+from jaxgp.core.module import PyTree
 from jaxgp.qp.reductions import fold
 from jaxgp.smooth import packing
 from jaxgp.smooth.curvature.base import Curvature, Local
@@ -50,32 +51,31 @@ class Newton(Curvature):
         diagonal = jnp.where(diagonal > 0, diagonal, largest(hessian, axis=0))
         diagonal = jnp.where(diagonal > 0, diagonal, 1)
         free = local.free(diagonal)
-        arrays = jax.tree.map(lambda field: None if callable(field) else field, local)
-        solve = _on_free if own.size <= LARGEST_ELIMINATION else one_at_a_time(_on_free)
-        found = solve(arrays, hessian, diagonal - jnp.abs(own), diagonal, free, memory)
+        vectors = local.gradient, local.below, local.above, diagonal - jnp.abs(own), diagonal, free
+        if own.size <= LARGEST_ELIMINATION:
+            found = _on_free(hessian, vectors, memory, local.running)
+        else:
+            # A batch is sliced for LAPACK, and one stacked array is cheaper to slice than six.
+            found = one_at_a_time(_on_free)(hessian, jnp.stack(vectors), memory, local.running)
         smaller = jnp.maximum(found.shift / SHIFT_FACTOR, epsilon(memory))
         first = jnp.where(found.shift > LEAST_KEPT_SHIFT, smaller, 0)
         memory = jnp.where(np.arange(2) == 0, first, jnp.where(found.shift > 0, smaller, memory[1]))
         return jnp.where(free, found.direction, -local.gradient / diagonal), found.free, memory
 
 
-def _on_free(
-    local: Local,
-    hessian: jax.Array,
-    lift: jax.Array,
-    diagonal: jax.Array,
-    free: jax.Array,
-    shifts: jax.Array,
-) -> Attempt:
+def _on_free(hessian: jax.Array, vectors: PyTree, shifts: jax.Array, wanted: jax.Array) -> Attempt:
+    """Solve on the free variables, shifting the Hessian and pinning variables as needed."""
+    gradient, below, above, lift, diagonal, free = vectors
     solve = _eliminate if free.size <= LARGEST_ELIMINATION else _factor_and_solve
 
     def attempt(last: Attempt) -> Attempt:
         added = jnp.where(last.free, lift + last.shift * diagonal, 1)
         matrix = jnp.where(last.free[:, None] & last.free, hessian, 0)
         matrix += jnp.where(jnp.eye(free.size, dtype=bool), added, 0)
-        direction = -solve(matrix, jnp.where(last.free, local.gradient, 0))
+        direction = -solve(matrix, jnp.where(last.free, gradient, 0))
         # Clipping these variables would spoil the step of all the others.
-        blocked = local.blocked(direction) & (last.pinnings < MOST_PINNINGS)
+        room = jnp.where(direction < 0, below, above)
+        blocked = (room <= 0) & (direction != 0) & (last.pinnings < MOST_PINNINGS)
         flaws, blocks = fold([0 * direction, blocked])
         failed, pins = jnp.isnan(flaws), blocks > 0
         shift = jnp.where(failed, jnp.maximum(SHIFT_FACTOR * last.shift, shifts[1]), last.shift)
@@ -84,7 +84,7 @@ def _on_free(
         return Attempt(direction, last.free & ~blocked, shift, *counts, running)
 
     zero = jnp.int32(0)
-    start = Attempt(lift, free, shifts[0], zero, zero, local.running)
+    start = Attempt(lift, free.astype(bool), shifts[0], zero, zero, wanted)
     return packing.while_loop(lambda last: last.running, attempt, start)
 
 

@@ -195,7 +195,7 @@ class Chart:
         return self._each(move, balance)
 
     def moved(self, step: jax.Array) -> jax.Array:
-        """`x + step`, clipped. Where a pivot cannot make up for the others, they are scaled back."""
+        """`x + step`, clipped. Where a pivot cannot make up for the others, those shrink."""
         y = clip(self.x + step, self.problem.lb, self.problem.ub)
         for block, pivot in zip(self.simplexes, self.pivots, strict=True):
             # The moves are summed, not the entries, whose rounding would all land on the pivot.
