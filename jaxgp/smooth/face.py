@@ -102,7 +102,7 @@ def return_to_face(
     shapes = jax.eval_shape(newton_step, (x, None, None, jnp.int32(0), None))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     unfinished = lambda carry: running & ~carry[-1] & (carry[-2] < MAX_NEWTON_STEPS)
-    start: Carry = (x, *blank[1:])
+    start: Carry = x, blank[1], blank[2], jnp.int32(0), jnp.array(False)
     x, rows, face, _, arrived = control.while_loop(unfinished, newton_step, start)
     return jnp.where(arrived, x, jnp.nan), rows, face
 
