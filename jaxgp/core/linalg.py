@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core.batching import chunked
-from jaxgp.core.precision import full_precision as full_precision
 
 Result = TypeVar("Result")
 

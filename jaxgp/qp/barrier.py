@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxgp.core import control
 from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import select
+from jaxgp.core.reductions import fold
 from jaxgp.qp import newton
-from jaxgp.qp.reductions import fold
 from jaxgp.qp.residual import ROUNDINGS, quotient
 from jaxgp.qp.scaled import Pair, Scaled
 

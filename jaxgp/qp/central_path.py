@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, full_precision
+from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import PyTree, select
+from jaxgp.core.precision import full_precision
+from jaxgp.core.reductions import fold
 from jaxgp.qp import barrier, newton
 from jaxgp.qp.barrier import Iterate
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.reductions import fold
 from jaxgp.qp.residual import excused_by_rounding, finite_part, quotient
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.scaling import equilibrate

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
+from jaxgp.core.reductions import fold, times
 from jaxgp.core.solution import Certificate
 from jaxgp.qp.problem import QP
-from jaxgp.qp.reductions import fold, times
 from jaxgp.qp.residual import (
     ROUNDINGS,
     distances,

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
-from jaxgp.core.linalg import full_precision, largest
+from jaxgp.core.linalg import largest
 from jaxgp.core.module import PyTree, select
+from jaxgp.core.precision import full_precision
 from jaxgp.qp.central_path import central_point
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.saddle import solve_saddle

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxgp.core.linalg import epsilon
+from jaxgp.core.reductions import Product, Terms, combine_rows, fold, times
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.reductions import Product, Terms, combine_rows, fold, times
 
 
 class Precision(NamedTuple):

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
+from jaxgp.core.reductions import fold
 from jaxgp.qp.problem import QP
-from jaxgp.qp.reductions import fold
 from jaxgp.qp.residual import diagonal, finite_part, quotient
 
 _FIT_SWEEPS = 30

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
-from jaxgp.core.linalg import full_precision
+from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import Status, has_point
 from jaxgp.qp.derivative import attach

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.inputs import widen_to_infinity
-from jaxgp.core.linalg import epsilon, full_precision, largest
+from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree
+from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import (
     ROUNDING_ERRORS,

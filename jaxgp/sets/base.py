@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.inputs import as_array, require_range, working_dtype
-from jaxgp.core.linalg import epsilon, full_precision, largest
+from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import Module, PyTree
+from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.points import as_point, ravel
 

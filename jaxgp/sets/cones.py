@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxgp.core.linalg import eigh, epsilon, full_precision, largest
+from jaxgp.core.linalg import eigh, epsilon, largest
 from jaxgp.core.module import PyTree
+from jaxgp.core.precision import full_precision
 from jaxgp.sets.balls import polar_form
 from jaxgp.sets.base import ROUNDING_ERRORS, VectorSet, nan_if
 from jaxgp.sets.points import outline

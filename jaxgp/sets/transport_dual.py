@@ -13,8 +13,9 @@ import jax.numpy as jnp
 
 from jaxgp.core import control
 from jaxgp.core.batching import chunked
-from jaxgp.core.linalg import cholesky, cholesky_solve, epsilon, full_precision, largest
+from jaxgp.core.linalg import cholesky, cholesky_solve, epsilon, largest
 from jaxgp.core.module import select
+from jaxgp.core.precision import full_precision
 from jaxgp.sets.base import ROUNDING_ERRORS, nan_if, unit_of
 from jaxgp.sets.simplex import simplex_threshold
 

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from jaxgp.core import control
 from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
 from jaxgp.core.inputs import working_dtype
-from jaxgp.core.linalg import full_precision
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
+from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Solution
 from jaxgp.sets.points import as_point, outline, ravel
 from jaxgp.smooth.blocks import Layout, split

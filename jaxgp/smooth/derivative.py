@@ -17,8 +17,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, full_precision, largest
+from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree
+from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
 from jaxgp.sets.points import ravel

@@ -15,8 +15,8 @@ from jaxgp.core import control
 from jaxgp.core.inputs import INFINITE_BOUND
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
+from jaxgp.core.reductions import fold
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.qp.reductions import fold
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.residual import Errors, admissible, errors, rounding_share
 from jaxgp.smooth.scale import Scale, measure

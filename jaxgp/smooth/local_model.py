@@ -8,13 +8,13 @@ from jax.typing import ArrayLike
 
 from jaxgp.core import control
 from jaxgp.core.linalg import epsilon, largest
-from jaxgp.smooth.convexify import convexify
-from jaxgp.smooth.funnel import Funnel
-from jaxgp.smooth.metric import lagrangian_hessian
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.convexify import convexify
+from jaxgp.smooth.rows.funnel import Funnel
+from jaxgp.smooth.rows.metric import lagrangian_hessian
+from jaxgp.smooth.rows.subproblem import Rows, Step, solve_subproblem
 from jaxgp.smooth.scale import multipliers
 from jaxgp.smooth.solvers.base import State
-from jaxgp.smooth.subproblem import Rows, Step, solve_subproblem
 
 # With no curvature, a step would be the radius over epsilon to this power.
 DAMPING_POWER = 0.375

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core import control, driver
+from jaxgp.core import control, driver, packing
 from jaxgp.core.batching import any_in_batch
 from jaxgp.core.module import PyTree, select
+from jaxgp.core.reductions import fold
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.qp.reductions import fold
-from jaxgp.smooth import packing
 from jaxgp.smooth.judge import Judge, Watch, judged_part
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.scale import Scale

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxgp.core import control
 from jaxgp.core.linalg import epsilon, largest
-from jaxgp.smooth.subproblem import Rows
+from jaxgp.smooth.rows.subproblem import Rows
 
 # A gradient repeats others if its angle to their span is below this multiple of the violation,
 ANGLE_PER_VIOLATION = 100.0

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
+from jaxgp.core import control, packing
 from jaxgp.core.linalg import epsilon, largest
-from jaxgp.qp.reductions import fold
+from jaxgp.core.reductions import fold
 from jaxgp.sets.balls import Sphere
 from jaxgp.sets.nonlinear import NonlinearConstraints
-from jaxgp.smooth import packing
 from jaxgp.smooth.blocks import OwnSet
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.solvers.base import State

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxgp.core import packing
 from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import select
-from jaxgp.qp.reductions import fold
-from jaxgp.smooth import packing
+from jaxgp.core.reductions import fold
 from jaxgp.smooth.problem import Problem, Sample
 
 # Two values of the objective that differ by this many epsilons may differ only by rounding.

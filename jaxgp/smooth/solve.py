@@ -9,8 +9,8 @@ from jax import lax
 
 from jaxgp.core import control
 from jaxgp.core.batching import chunked
-from jaxgp.core.linalg import full_precision
 from jaxgp.core.module import PyTree
+from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import History, Multipliers, Solution
 from jaxgp.core.status import has_point
 from jaxgp.smooth import derivative, loop

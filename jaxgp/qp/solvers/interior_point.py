@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import PyTree, select
+from jaxgp.core.reductions import fold
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp import barrier
 from jaxgp.qp.barrier import Errors, Iterate
 from jaxgp.qp.certificates import no_certificate, proves_infeasible, proves_unbounded
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.reductions import fold
 from jaxgp.qp.residual import ROUNDINGS, kkt_residual
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.schedule import Schedule

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from jaxgp.core import control
 from jaxgp.core.inputs import require_count
-from jaxgp.core.linalg import eigh, full_precision
+from jaxgp.core.linalg import eigh
 from jaxgp.core.module import PyTree
+from jaxgp.core.precision import full_precision
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.api import as_start, flat_objective
 from jaxgp.smooth.closures import Traced

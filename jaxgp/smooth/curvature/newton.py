@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.core import packing
 from jaxgp.core.linalg import epsilon, largest, one_at_a_time
 from jaxgp.core.module import PyTree
-from jaxgp.qp.reductions import fold
-from jaxgp.smooth import packing
+from jaxgp.core.reductions import fold
 from jaxgp.smooth.curvature.base import Curvature, Local
 
 # A shift, relative to the diagonal, is first this large, and changes by this factor. One that

@@ -9,20 +9,20 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.linalg import cholesky, cholesky_solve, epsilon, largest
 from jaxgp.core.module import PyTree
-from jaxgp.smooth.convexify import convexify
-from jaxgp.smooth.face import Face
-from jaxgp.smooth.metric import (
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.convexify import convexify
+from jaxgp.smooth.rows.face import Face
+from jaxgp.smooth.rows.metric import (
     bfgs_update,
     first_estimate,
     hoist_metric,
     lagrangian_hessian,
     require_metric,
 )
-from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.subproblem import variable_sizes
 from jaxgp.smooth.scale import multipliers, stationarity
 from jaxgp.smooth.solvers.base import State
 from jaxgp.smooth.solvers.working_set import WorkingSetSolver
-from jaxgp.smooth.subproblem import variable_sizes
 
 
 class Manifold(WorkingSetSolver):

@@ -16,8 +16,8 @@ from jaxgp.smooth.curvature.base import REACH, Curvature, Local
 from jaxgp.smooth.curvature.lbfgs import LimitedBFGS
 from jaxgp.smooth.curvature.newton import Newton
 from jaxgp.smooth.curvature.newton_cg import NewtonCG
-from jaxgp.smooth.metric import lagrangian_hessian
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.metric import lagrangian_hessian
 from jaxgp.smooth.search import backtrack
 from jaxgp.smooth.solvers.base import Solver, Start, State
 

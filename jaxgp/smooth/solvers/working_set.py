@@ -9,10 +9,10 @@ from jaxgp.core import control
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.exact_search import Probe, line_minimum
-from jaxgp.smooth.face import AllRows, Face, onto_bounds, return_to_face
-from jaxgp.smooth.feasible_start import feasible_start
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.exact_search import Probe, line_minimum
+from jaxgp.smooth.rows.face import AllRows, Face, onto_bounds, return_to_face
+from jaxgp.smooth.rows.feasible_start import feasible_start
 from jaxgp.smooth.solvers.base import Solver, Start, State
 
 # The projected gradient counts as zero when it is this share of the multiplier to be released.

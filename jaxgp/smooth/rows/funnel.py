@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.linalg import epsilon
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.subproblem import Rows, variable_sizes
+from jaxgp.smooth.rows.subproblem import Rows, variable_sizes
 
 # The first limit is this multiple of the first violation, and at least the second number.
 FIRST_MARGIN, LEAST_FIRST_WIDTH = 1.5, 1.0

@@ -7,11 +7,11 @@ from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import Module
 from jaxgp.core.status import Status
 from jaxgp.smooth import loop
-from jaxgp.smooth.face import TIGHT_POWER
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.face import TIGHT_POWER
+from jaxgp.smooth.rows.subproblem import linearly_feasible
 from jaxgp.smooth.solvers.base import Start
 from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
-from jaxgp.smooth.subproblem import linearly_feasible
 
 
 class _Distance(Module):

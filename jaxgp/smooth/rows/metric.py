@@ -13,7 +13,7 @@ from jaxgp.core.module import PyTree
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.closures import Traced, hoist
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.subproblem import variable_sizes
+from jaxgp.smooth.rows.subproblem import variable_sizes
 
 # XLA takes minutes to compile the Hessian of a long formula, so past this it is differenced.
 LONGEST_PROGRAM = 120

@@ -9,7 +9,7 @@ from jaxgp.core import control
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.sets.pseudoinverse import pseudoinverse
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.subproblem import variable_sizes
+from jaxgp.smooth.rows.subproblem import variable_sizes
 
 # A row is tight when its slack is below epsilon to this power of its size.
 TIGHT_POWER = 2 / 3
