@@ -11,11 +11,11 @@ from jaxgp.core.inputs import require_range
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.local_model import LocalModel, Memory
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.redundancy import redundant_rows
 from jaxgp.smooth.rows.funnel import ESCAPES, Funnel, step_aside
+from jaxgp.smooth.rows.local_model import LocalModel, Memory
 from jaxgp.smooth.rows.metric import bfgs_update, first_estimate, hoist_metric, require_metric
+from jaxgp.smooth.rows.redundancy import redundant_rows
 from jaxgp.smooth.rows.subproblem import Rows, least_change, linearly_feasible, move, variable_sizes
 from jaxgp.smooth.scale import multipliers, stationarity
 from jaxgp.smooth.search import Trial, backtrack
