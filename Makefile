@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+TESTS ?= tests
 BIN := $(VENV)/bin
 # Each worker gets one BLAS thread, since threads that wait for a busy core are very slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-manual lint docs bench
+.PHONY: demo test test-devices test-manual lint docs bench
 
 # Each target installs what it needs into the virtual environment, once.
 .PRECIOUS: $(VENV)/.has-%
@@ -17,7 +18,10 @@ demo: $(VENV)/.has-base
 	$(BIN)/python examples/mpc.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not manual" tests
+	$(PYTEST) -m "not manual and not devices" $(TESTS)
+
+test-devices: $(VENV)/.has-test
+	$(PYTEST) -m devices --dist load tests/test_devices.py
 
 # Everything that a reader can copy: docstrings, the README, the manual, examples and notebooks.
 test-manual: $(VENV)/.has-dev

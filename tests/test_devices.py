@@ -21,6 +21,7 @@ from jaxgp.core.batching import chunked
 from tests import entry_points as entry
 from tests.entry_points import closed_form, sample
 
+pytestmark = pytest.mark.devices
 SPLIT = PartitionSpec("problems")
 KINDS = [AxisType.Auto, AxisType.Explicit]
 pivoting = functools.partial(entry.qp, solver=jaxgp.DualActiveSet())

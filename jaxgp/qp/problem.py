@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from jaxgp.core.module import Module, static
 
+VECTORS = ("q", "h", "b", "lb", "ub")
+
 
 class Point(NamedTuple):
     """A point with its multipliers, signed so that `Px + q + G'·ineq + A'·eq + bounds = 0`."""
@@ -50,7 +52,7 @@ class QP(Module):
     def matrices(self) -> "QP":
         """The problem with its vectors zeroed: the part that a batch often shares."""
         blank = lambda name: jnp.zeros(getattr(self, name).shape, self.q.dtype)
-        return self.replace(**{name: blank(name) for name in ("q", "h", "b", "lb", "ub")})
+        return self.replace(**{name: blank(name) for name in VECTORS})
 
     def rows(self) -> jax.Array:
         """Every constraint as a row: those of `A`, of `G`, and then the bounds, if any."""

@@ -1,16 +1,27 @@
 """Which solvers a QP gets, and how a batch passes through them."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgp.core import control
 from jaxgp.core.batching import any_in_batch, chunked
-from jaxgp.core.module import select
-from jaxgp.core.solution import History
+from jaxgp.core.module import PyTree, select
+from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import Status
 from jaxgp.qp.certificates import no_certificate
-from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.runner import Outcome, Settings, attempt, check_certificate, is_open, prepare
+from jaxgp.qp.problem import QP, VECTORS, Point
+from jaxgp.qp.runner import (
+    Outcome,
+    Prepared,
+    Settings,
+    attempt,
+    check_certificate,
+    is_open,
+    prepare,
+)
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
@@ -37,36 +48,69 @@ def chunk_width(qp: QP) -> int:
     return min(MAX_CHUNK, 2 ** (max(1, CHUNK_ENTRIES // entries).bit_length() - 1))
 
 
+class Packed(NamedTuple):
+    """An `Outcome` as one vector, since each array that a loop carries costs kernels to compile."""
+
+    numbers: jax.Array
+    history: History | None
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Packed":
+        dtype = outcome.residual.dtype
+        scalars = jnp.array([outcome.status, outcome.residual, outcome.steps], dtype)
+        return cls(
+            jnp.concatenate([*outcome.point, *outcome.certificate, scalars]), outcome.history
+        )
+
+    def unpack(self, qp: QP) -> Outcome:
+        sizes = [len(part) for part in (*qp.origin(), *no_certificate(qp))]
+        *parts, (status, residual, steps) = jnp.split(self.numbers, np.cumsum(sizes))
+        status, steps = status.astype(jnp.int32), steps.astype(jnp.int32)
+        point, certificate = Point(*parts[:4]), Certificate(*parts[4:])
+        return Outcome(point, certificate, status, residual, steps, self.history)
+
+
 def solve_checked(
     qp: QP, start: Point | None, settings: Settings, rescue: Settings | None
 ) -> Outcome:
     """Try the first solver on every problem, then look again at those left undecided."""
-    first = chunked(attempt, chunk_width(qp), lambda shared: prepare(*shared))
-    outcome = first((settings.solver, qp.matrices()), qp, start, settings)
+    first = chunked(_first_try, chunk_width(qp), lambda shared: (prepare(*shared), shared[1]))
+    vectors = {name: getattr(qp, name) for name in VECTORS}
+    packed = first((settings.solver, qp.matrices()), vectors, start, settings)
+    outcome = packed.unpack(qp)
     if rescue and outcome.history:
         # Both solvers write these columns, and the second goes on where the first ended.
         extend = lambda column: column[jnp.minimum(jnp.arange(rescue.max_steps + 1), outcome.steps)]
-        outcome = outcome._replace(history=jax.tree.map(extend, _common(outcome.history)))
-    undecided = is_open(outcome.status)
-    certificate = select(undecided, outcome.certificate, no_certificate(qp))
-    look_again = lambda outcome: chunked(_look_again, 1)(qp, outcome, settings.tol, rescue)
-    outcome = control.vary_like(outcome._replace(certificate=certificate))
-    return control.only_if(any_in_batch(undecided), look_again, outcome)
+        packed = packed._replace(history=jax.tree.map(extend, _common(outcome.history)))
+    look_again = lambda packed: chunked(_look_again, 1)(qp, packed, settings.tol, rescue)
+    undecided = any_in_batch(is_open(outcome.status))
+    return control.only_if(undecided, look_again, control.vary_like(packed)).unpack(qp)
 
 
-def _look_again(qp: QP, outcome: Outcome, tol: jax.Array, rescue: Settings | None) -> Outcome:
+def _first_try(
+    shared: tuple[Prepared, QP], vectors: PyTree, start: Point | None, settings: Settings
+) -> Packed:
+    prepared, qp = shared[0], shared[1].replace(**vectors)
+    outcome = attempt(prepared, qp, start, settings)
+    claim = select(is_open(outcome.status), outcome.certificate, no_certificate(qp))
+    return Packed.of(outcome._replace(certificate=claim))
+
+
+def _look_again(qp: QP, packed: Packed, tol: jax.Array, rescue: Settings | None) -> Packed:
+    check = lambda packed: Packed.of(check_certificate(qp, packed.unpack(qp), tol))
     if rescue is None:
-        return check_certificate(qp, outcome, tol)
+        return control.only_if(is_open(packed.unpack(qp).status), check, packed)
 
-    def turn(state: tuple[jax.Array, Outcome]) -> tuple[jax.Array, Outcome]:
+    def turn(state: tuple[jax.Array, Packed]) -> tuple[jax.Array, Packed]:
         """Check the first solver's certificate; on the second turn, run the rescue before."""
-        count, outcome = state
-        wanted = (count == 1) & (outcome.steps < rescue.max_steps)
-        outcome = control.cond(wanted, lambda: _rescue(qp, outcome, rescue), lambda: outcome)
-        return count + 1, check_certificate(qp, outcome, tol)
+        count, packed = state
+        first = packed.unpack(qp)
+        wanted = (count == 1) & (first.steps < rescue.max_steps)
+        second = lambda: Packed.of(_rescue(qp, first, rescue))
+        return count + 1, check(control.cond(wanted, second, lambda: packed))
 
-    undecided = lambda state: (state[0] < 2) & is_open(state[1].status)
-    return control.while_loop(undecided, turn, (jnp.int32(0), outcome))[1]
+    undecided = lambda state: (state[0] < 2) & is_open(state[1].unpack(qp).status)
+    return control.while_loop(undecided, turn, (jnp.int32(0), packed))[1]
 
 
 def _rescue(qp: QP, first: Outcome, settings: Settings) -> Outcome:

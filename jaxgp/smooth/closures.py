@@ -4,6 +4,7 @@ A function is traced on every call, so no closed-over value is ever stale. Its n
 leaves, and the rest is compared by structure, so an equal function compiles nothing new.
 """
 
+import contextlib
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxgp.core.module import Module, PyTree, static
 
 # Past this many Python numbers, passing each as an argument costs more than it saves.
 MOST_HOISTED_LITERALS = 256
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class Structure(NamedTuple):
@@ -62,7 +64,7 @@ class Traced(Module):
 def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """Trace `function` on arguments shaped like `examples`."""
     # JAX remembers a function's trace, and with it the old closure. A new lambda has none.
-    closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    closed, outputs = _trace(lambda *a: function(*a), *examples)
     jaxpr, numbers = closed.jaxpr, list(closed.consts)
     inputs, equations = list(jaxpr.constvars), jaxpr.eqns
 
@@ -84,6 +86,17 @@ def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     if jax.sharding.get_abstract_mesh().manual_axes:
         jaxpr, numbers = _with_fixed_part_done(jaxpr, numbers)
     return Traced(numbers, Program(jaxpr, jax.tree.structure(outputs)))
+
+
+def _trace(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyTree]:
+    """A trace keeps the mesh in force, but a sharded batch replays it on each device alone."""
+    trace = jax.make_jaxpr(function, return_shape=True)
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.empty and not mesh.manual_axes:
+        # If the function needs the mesh, or has a fault of its own, the second trace decides.
+        with contextlib.suppress(Exception), jax.sharding.use_abstract_mesh(_NO_MESH):
+            return trace(*examples)
+    return trace(*examples)
 
 
 def _with_fixed_part_done(jaxpr: Jaxpr, numbers: list[Any]) -> tuple[Jaxpr, list[Any]]:
