@@ -57,7 +57,7 @@ def path(
     limits = limits or _frame(np.vstack([*tracks, corners]))
 
     ax = ax or _new_axes()
-    grid = np.stack(np.meshgrid(*(np.linspace(*span, GRID) for span in limits)))
+    grid = np.stack(np.meshgrid(*(np.linspace(low, high, GRID) for low, high in limits)))
     if fun is not None:
         _draw_contours(ax, grid, _over(grid, fun))
     if constraint is not None:

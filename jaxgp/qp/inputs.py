@@ -30,7 +30,7 @@ def require_dense_size(name: str, variables: int, rows: int = 0) -> None:
 
 def read_array(name: str, value: Any) -> Any:
     """`as_array`, with the size checked first, since a sparse matrix is about to be filled in."""
-    shape = getattr(value, "shape", ())
+    shape: Any = getattr(value, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
         require_dense_size(name, shape[1], shape[0])
     return as_array(name, value)
@@ -72,7 +72,7 @@ def read_matrix(name: str, value: Any, dtype: np.dtype, columns: int, source: st
 def require_pair(names: str, matrix: Any, side: Any) -> None:
     """Refuse a matrix without its right side, or the reverse. `names` is "Gh" or "Ab"."""
     if (matrix is None) != (side is None):
-        given, missing = names if side is None else names[::-1]
+        given, missing = (names[0], names[1]) if side is None else (names[1], names[0])
         raise ValueError(f"{given} was given without {missing}. Pass both or neither.")
 
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 import jaxgp
-from benchmarks import known_answers
+from benchmarks import known_answers, workloads
 
 
 def test_the_rescue_finishes_what_pivoting_leaves_and_continues_its_history():
@@ -15,3 +15,11 @@ def test_the_rescue_finishes_what_pivoting_leaves_and_continues_its_history():
     saved = left & np.asarray(rescued.success)
     assert saved.any() and (rescued.steps[saved] > alone.steps[saved]).all()
     np.testing.assert_allclose(rescued.history.x[saved, -1], rescued.x[saved], rtol=1e-6, atol=1e-9)
+
+
+def test_two_independent_batches_in_one_program_do_not_hang():
+    """jaxlib 0.10 deadlocks on two cores when two batched LAPACK calls run at once."""
+    first, second = ([workloads.dense_qp(seed)[name] for name in "PqGhAb"] for seed in (0, 1))
+    solve = jax.vmap(lambda *data: jaxgp.solve_qp(*data, solver=jaxgp.DualActiveSet()).success)
+    both = jax.jit(lambda first, second: solve(*first) & solve(*second))
+    assert all(both(first, second).all() for _ in range(5))
