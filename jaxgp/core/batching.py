@@ -5,20 +5,18 @@ a CPU takes the batch a few problems at a time, and an accelerator takes all of 
 """
 
 import itertools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxgp.core.kernels import without_hoisting
 from jaxgp.core.module import PyTree
+from jaxgp.core.platforms import Function, by_platform
 from jaxgp.core.precision import full_precision
 from jaxgp.core.progress import ProgressBar
 from jaxgp.core.sharding import on_each_device, pad_batch, spread_of
-
-Function = Callable[..., Any]
 
 
 def chunked(function: Function, width: int, prepare: Function | None = None) -> Function:
@@ -54,7 +52,7 @@ def _with_rule(on_cpu: Function, full_width: Function, width: int) -> Function:
     def call(*args: PyTree) -> PyTree:
         if on_cpu is full_width:
             return on_cpu(*args)
-        return lax.platform_dependent(*args, cpu=on_cpu, default=full_width)
+        return by_platform(on_cpu, full_width, *args)
 
     call.def_vmap(lambda size, batched, *args: _map(on_cpu, full_width, width, batched, args))
     return call
@@ -91,7 +89,7 @@ def map_in_chunks(
         return function(*jax.tree.unflatten(structure, merged))
 
     if width == 1 and not bar:
-        return lax.map(one, mapped)
+        return without_hoisting(lax.map(one, mapped))
     if size <= width and not bar:
         return jax.vmap(one)(mapped)
     # Padding compiles the function once, where a remainder would twice.
@@ -103,7 +101,7 @@ def map_in_chunks(
             bar.show(chunk[0] * width)
         return jax.vmap(one)(chunk[1])
 
-    outputs = lax.map(several, (jnp.arange(count), chunks))
+    outputs = without_hoisting(lax.map(several, (jnp.arange(count), chunks)))
     if bar:
         bar.close(size, after=outputs)
     return jax.tree.map(lambda out: out.reshape(count * width, *out.shape[2:])[:size], outputs)

@@ -88,6 +88,11 @@ def invert_lower(factor: jax.Array) -> jax.Array:
     return jnp.hstack([solve(block) for block in columns])[:, :size]
 
 
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """The diagonal as a strided slice, which costs no kernel of its own."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def arg_largest(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The index of the largest entry, and that entry. On a CPU this beats `argmax` threefold."""
     best = jnp.max(scores)

@@ -52,11 +52,15 @@ class Product(NamedTuple):
     norms: jax.Array
 
 
+def row_norms(matrix: jax.Array) -> jax.Array:
+    """The 1-norm of each row."""
+    return jnp.abs(matrix).sum(1)
+
+
 def times(matrix: jax.Array, x: jax.Array, *, lean: bool = True) -> Product:
     """`matrix @ x`. The `lean` form compiles faster, and the other runs faster."""
     if not lean:
-        sizes = jnp.abs(matrix)
-        return Product(matrix @ x, sizes @ jnp.abs(x), sizes @ jnp.ones(len(x), x.dtype))
+        return Product(matrix @ x, jnp.abs(matrix) @ jnp.abs(x), row_norms(matrix))
     terms = matrix * x
     return Product(*fold([terms, jnp.abs(terms), jnp.abs(matrix)], axis=1))
 

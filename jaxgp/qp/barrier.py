@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.kernels import together, without_hoisting
 from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import select
 from jaxgp.core.reductions import fold
@@ -123,7 +124,10 @@ def newton_target(
     is_soft, used = qp.has_slack & ~is_polish, qp.present & (qp.is_equality | active | ~is_polish)
     inverse = jnp.where(is_soft, 1 / z, 0)
     balance = errors.dual_size / errors.primal_size
-    factored = newton.factor(qp, jnp.where(used, s * inverse, jnp.inf), balance, regularization)
+    is_soft, used, inverse, softness, held = together(
+        (is_soft, used, inverse, jnp.where(used, s * inverse, jnp.inf), z * used)
+    )
+    factored = newton.factor(qp, softness, balance, regularization)
 
     def slack(at: Pair, products: jax.Array) -> jax.Array:
         return (products - s * (at.z - z)) * inverse
@@ -136,6 +140,7 @@ def newton_target(
         reached = gap + primal * by_s + dual * by_z + primal * dual * by_both
         sigma = jnp.clip(quotient(reached, gap), 0, 1) ** 3
         trust = jnp.minimum(1, jnp.minimum(primal, dual) / _TRUSTED_STEP)
+        sigma, trust = together((sigma, trust))
         is_above = sigma * errors.mu > least_mu
         # Errors that fell faster than mu would drive the multipliers of pinned rows to infinity.
         return _Aim(
@@ -152,7 +157,7 @@ def newton_target(
         return Pair(at.x + change.x, at.z + change.z), aim
 
     affine = _Aim(jnp.zeros_like(s), jnp.zeros_like(errors.mu))
-    at, aim = control.repeat(_SOLVES, improve, (Pair(x, z * used), affine))
+    at, aim = without_hoisting(control.repeat(_SOLVES, improve, (Pair(x, held), affine)))
     return Iterate(*at, jnp.where(is_soft, slack(at, aim.products), 1))
 
 
@@ -175,9 +180,9 @@ def advance(
     primal, dual = (
         jnp.where(is_first, 1, jnp.where(is_harmless, own, size)) for own in (primal, dual)
     )
-    x, z, s = x + primal * dx, z + dual * dz, s + primal * ds
-
     s_shift, z_shift = (jnp.maximum(1.5 * below, _LEAST_SHIFT) for below in (s_below, z_below))
+    primal, dual = together((primal, dual))
+    x, z, s = x + primal * dx, z + dual * dz, s + primal * ds
     shifts = is_first & qp.has_slack
     s = jnp.where(shifts, jnp.maximum(s, 0) + s_shift, s)
     z = jnp.where(shifts, jnp.maximum(z, 0) + z_shift * jnp.minimum(1, _DISTANT * s_shift / s), z)

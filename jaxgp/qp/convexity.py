@@ -3,17 +3,17 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import cholesky, epsilon, largest
+from jaxgp.core.linalg import cholesky, diagonal, epsilon, largest
 from jaxgp.qp.problem import QP
 
 
 def forgiven_shift(P: jax.Array) -> jax.Array:
     """What may be added to the diagonal to make up for rounding in a singular `P`."""
-    diagonal, rounding = jnp.diagonal(P), 4 * len(P) ** 0.5 * epsilon(P)
+    rounding = 4 * len(P) ** 0.5 * epsilon(P)
     # Data files often hold fewer digits than float64 does.
     relative = max(1e-8, 4 * rounding)
     scale = largest(P)
-    return relative * jnp.abs(diagonal) + jnp.where(scale > 0, rounding * scale, 1)
+    return relative * jnp.abs(diagonal(P)) + jnp.where(scale > 0, rounding * scale, 1)
 
 
 def is_convex(qp: QP) -> jax.Array:

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control, linalg
-from jaxgp.qp.residual import diagonal, finite_part
+from jaxgp.core.kernels import together
+from jaxgp.qp.residual import finite_part
 from jaxgp.qp.scaled import Pair, Scaled
 
 # Up to this order, eliminating rows saves too little to pay for its code.
@@ -52,13 +53,14 @@ def factor(
     block = qp.general[kept]
     matrix = jnp.block([[corner, block.T], [block, jnp.zeros((count, count), block.dtype)]])
 
-    primal = diagonal(corner) + qp.bound_part(weights, sign=1) + regularization * balance
+    primal = linalg.diagonal(corner) + qp.bound_part(weights, sign=1) + regularization * balance
     pivots = jnp.concatenate([jnp.where(qp.fixed, jnp.inf, primal), softness[kept]])
     # Row pivoting needs comparable rows, so no diagonal entry is left above one.
     is_primal = jnp.arange(n + count) < n
     natural = jnp.where(is_primal, balance, 1 / balance)
     scale = jax.lax.rsqrt(jnp.maximum(pivots, natural))
     pivots = jnp.minimum(pivots / natural, 1) * jnp.where(is_primal, 1, -1)
+    scale, pivots = together((scale, pivots))
     matrix = jnp.where(jnp.eye(n + count, dtype=bool), pivots, scale[:, None] * matrix * scale)
     return Factored(linalg.lu(matrix), scale, kept, weights)
 

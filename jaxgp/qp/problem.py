@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgp.core.module import Module, static
 
@@ -17,6 +18,24 @@ class Point(NamedTuple):
     ineq: jax.Array
     eq: jax.Array
     bounds: jax.Array
+
+
+class General(NamedTuple):
+    """The constraints that are not bounds, as one block: the rows of `A`, then those of `G`."""
+
+    matrix: jax.Array
+    side: jax.Array
+    is_equality: np.ndarray
+
+    def weights(self, eq: jax.Array, ineq: jax.Array) -> jax.Array:
+        """One weight for each row. That of an inequality is zero if negative or without effect."""
+        weights = jnp.concatenate([eq, ineq])
+        kept = jnp.maximum(weights, 0) * jnp.isfinite(self.side)
+        return jnp.where(self.is_equality, weights, kept)
+
+    def excess(self, difference: jax.Array) -> jax.Array:
+        """How much of each row's difference from its side is a violation."""
+        return jnp.where(self.is_equality, jnp.abs(difference), jnp.maximum(difference, 0))
 
 
 class QP(Module):
@@ -53,6 +72,11 @@ class QP(Module):
         """The problem with its vectors zeroed: the part that a batch often shares."""
         blank = lambda name: jnp.zeros(getattr(self, name).shape, self.q.dtype)
         return self.replace(**{name: blank(name) for name in VECTORS})
+
+    def general(self) -> General:
+        """The rows of `A` and `G` with their sides."""
+        side = jnp.concatenate([self.b, self.h])
+        return General(jnp.concatenate([self.A, self.G]), side, np.arange(len(side)) < len(self.b))
 
     def rows(self) -> jax.Array:
         """Every constraint as a row: those of `A`, of `G`, and then the bounds, if any."""

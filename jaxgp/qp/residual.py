@@ -5,15 +5,17 @@ objective, a row or a variable cancel. Where all of those terms should be zero, 
 left, so each divisor also has a small floor.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.kernels import together
+from jaxgp.core.linalg import diagonal, epsilon
 from jaxgp.core.reductions import Product, Terms, combine_rows, fold, times
-from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.problem import QP, General, Point
 
 
 class Precision(NamedTuple):
@@ -74,19 +76,11 @@ def row_floor(norms: jax.Array, length: jax.Array) -> jax.Array:
     return noise_floor(jnp.where(norms > 0, norms * length, 1))
 
 
-def diagonal(matrix: jax.Array) -> jax.Array:
-    """The diagonal as a strided slice, which costs no kernel of its own."""
-    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
-def distances(qp: QP, ineq_norms: jax.Array, eq_norms: jax.Array) -> list[jax.Array]:
-    """How far each constraint lies from the origin."""
-    rows = [
-        jnp.where(norms > 0, quotient(finite_part(side), norms), 0)
-        for side, norms in ((qp.h, ineq_norms), (qp.b, eq_norms))
-    ]
+def distances(qp: QP, norms: jax.Array) -> list[jax.Array]:
+    """How far each constraint lies from the origin, given the norms of the general rows."""
+    rows = jnp.where(norms > 0, quotient(finite_part(qp.general().side), norms), 0)
     bounds = [finite_part(qp.lb), finite_part(qp.ub)] if qp.bounded else []
-    return [jnp.abs(vector) for vector in rows + bounds]
+    return [jnp.abs(vector) for vector in (rows, *bounds)]
 
 
 def typical_length(largest_x: jax.Array, data_length: jax.Array) -> jax.Array:
@@ -96,26 +90,26 @@ def typical_length(largest_x: jax.Array, data_length: jax.Array) -> jax.Array:
 
 def violation(qp: QP, x: jax.Array) -> jax.Array:
     """The largest relative violation of a constraint: the primal part of the residual."""
-    ineq, eq = times(qp.G, x), times(qp.A, x)
-    total, largest_x, farthest = fold([x], [jnp.abs(x), distances(qp, ineq.norms, eq.norms)])
-    (worst,) = fold(maxima=[_primal_errors(qp, x, ineq, eq, typical_length(largest_x, farthest))])
-    return jnp.where(jnp.isfinite(total), worst, jnp.inf)
+    general = qp.general()
+    rows = times(general.matrix, x)
+    total, largest_x, farthest = fold([x], [jnp.abs(x), distances(qp, rows.norms)])
+    return _worst(_primal_errors(qp, x, general, rows, typical_length(largest_x, farthest)), total)
 
 
+@functools.partial(jax.jit, static_argnames="lean")
 def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     """The largest of the relative violation, stationarity error and duality gap.
 
     A multiplier of the wrong sign, or of an infinite bound, counts as zero. A point that is not
-    finite gets NaN or infinity. `lean` trades run time for compile time.
+    finite gets infinity. `lean` trades run time for compile time.
     """
-    x, y, constants = point.x, point.eq, precision(qp.q.dtype)
-    z, zero = jnp.maximum(point.ineq, 0) * jnp.isfinite(qp.h), jnp.zeros_like(x)
-    ineq, eq = times(qp.G, x, lean=lean), times(qp.A, x, lean=lean)
+    general, constants, zero = qp.general(), precision(qp.q.dtype), jnp.zeros_like(qp.q)
+    x, z = together((point.x, general.weights(point.eq, point.ineq)))
+    rows = times(general.matrix, x, lean=lean)
     bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x, lean=lean)
     curvature = zero if qp.linear else diagonal(qp.P)
-    by_ineq = combine_rows(qp.G, z, ineq.norms, lean=lean)
-    force, force_terms, share = map(jnp.add, by_ineq, combine_rows(qp.A, y, eq.norms, lean=lean))
-    slackness = [z * finite_part(ineq.value - qp.h), y * (eq.value - qp.b)]
+    force, force_terms, share = combine_rows(general.matrix, z, rows.norms, lean=lean)
+    slackness = [z * finite_part(rows.value - general.side)]
     if qp.bounded:
         side = jnp.where(point.bounds > 0, qp.ub, qp.lb)
         bounds = point.bounds * jnp.isfinite(side)
@@ -140,7 +134,7 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
         "curvature": curvature,
         "gradient": gradient_terms,
         "force": force_terms,
-        "distance": distances(qp, ineq.norms, eq.norms),
+        "distance": distances(qp, rows.norms),
     }
     of = dict(zip(sums | maxima, fold([*sums.values()], [*maxima.values()]), strict=True))
 
@@ -152,12 +146,6 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     gradient = jnp.maximum(of["gradient"], least_gradient)
     most_force = constants.leverage * gradient
     reach = jnp.maximum(gradient, jnp.minimum(of["force"], most_force))
-    dual_sizes = gradient_terms + jnp.minimum(force_terms, most_force)
-    # Rounding reaches a column through its entries, so one in small units gets a small floor.
-    share = jnp.minimum(share + jnp.sqrt(jnp.abs(quotient(curvature, of["curvature"]))), 1)
-    dual_sizes += noise_floor(share * reach + curvature * length)
-    dual_errors = quotient(jnp.abs(stationarity), dual_sizes)
-    (worst,) = fold(maxima=[[dual_errors, *_primal_errors(qp, x, ineq, eq, length)]])
 
     rounding, quadratic = ROUNDINGS * epsilon(x), jnp.abs(of["x'Px"])
     all_terms = of["|x|'|P||x|"] + of["|q|'|x|"] + of["|x|'|force|"]
@@ -167,20 +155,31 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     # Far along a null vector of P, rounding in Px can balance q and pass for a minimum.
     is_lost = quadratic + of["|q|'|x|"] < constants.leverage * epsilon(x) * all_terms
     is_lost &= -of["q'x"] > constants.ceiling * constants.tolerance
-    worst = jnp.maximum(worst, quotient(gap, gap_size)) + is_lost
-    # A sum carries a NaN on every backend, which a maximum need not.
-    return jnp.where(jnp.isfinite(gap + gap_size), worst, jnp.inf)
+    gap_error = jnp.where(jnp.isfinite(gap + gap_size), quotient(gap, gap_size) + is_lost, jnp.inf)
+    length, reach, most_force, gap_error = together((length, reach, most_force, gap_error))
+
+    dual_sizes = gradient_terms + jnp.minimum(force_terms, most_force)
+    # Rounding reaches a column through its entries, so one in small units gets a small floor.
+    share = jnp.minimum(share + jnp.sqrt(jnp.abs(quotient(curvature, of["curvature"]))), 1)
+    dual_sizes += noise_floor(share * reach + curvature * length)
+    dual_errors = quotient(jnp.abs(stationarity), dual_sizes)
+    errors = [dual_errors, *_primal_errors(qp, x, general, rows, length)]
+    return jnp.maximum(_worst(errors, gap_error), gap_error)
 
 
 def _primal_errors(
-    qp: QP, x: jax.Array, ineq: Product, eq: Product, length: jax.Array
+    qp: QP, x: jax.Array, general: General, rows: Product, length: jax.Array
 ) -> list[jax.Array]:
-    size = lambda rows, side: rows.terms + jnp.abs(side) + row_floor(rows.norms, length)
-    errors = [
-        jnp.maximum(ineq.value - qp.h, 0) / size(ineq, qp.h),
-        jnp.abs(eq.value - qp.b) / size(eq, qp.b),
-    ]
+    sizes = rows.terms + jnp.abs(general.side) + row_floor(rows.norms, length)
+    errors = [general.excess(rows.value - general.side) / sizes]
     if qp.bounded:
         nearest = jnp.clip(x, qp.lb, qp.ub)
         errors.append(jnp.abs(x - nearest) / (jnp.abs(x) + jnp.abs(nearest) + noise_floor(length)))
     return errors
+
+
+def _worst(errors: list[jax.Array], witness: jax.Array) -> jax.Array:
+    """The largest error, or infinity if any of them or the `witness` is not finite."""
+    # A sum carries a NaN on every backend, which a maximum need not.
+    total, worst = fold([errors], [errors])
+    return jnp.where(jnp.isfinite(total + witness), worst, jnp.inf)

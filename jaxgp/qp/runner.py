@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.driver import run
+from jaxgp.core.kernels import together, without_hoisting
 from jaxgp.core.module import Module, PyTree, select, static
+from jaxgp.core.reductions import fold, row_norms
 from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp.certificates import (
@@ -36,7 +38,6 @@ class Prepared(NamedTuple):
     """What is known from the matrices alone."""
 
     factors: PyTree
-    finite: jax.Array
     convex: jax.Array
 
 
@@ -54,9 +55,7 @@ class Outcome(NamedTuple):
 def prepare(solver: QPSolver, matrices: QP) -> Prepared:
     """Do the part of a solve that reads only `P`, `G` and `A`."""
     factors = solver.prepare(matrices)
-    blocks = (matrices.G, matrices.A) if matrices.linear else (matrices.P, matrices.G, matrices.A)
-    finite = jnp.stack([jnp.isfinite(block).all() for block in blocks]).all()
-    return Prepared(factors, finite, solver.is_convex(*jax.lax.stop_gradient((matrices, factors))))
+    return Prepared(factors, solver.is_convex(*jax.lax.stop_gradient((matrices, factors))))
 
 
 def attempt(
@@ -67,7 +66,8 @@ def attempt(
     steps_spent: jax.Array | int = 0,
 ) -> Outcome:
     """Run the solver, and check its point. Its certificate is still to be checked."""
-    solver, refusal = settings.solver, _screen(prepared, qp)
+    solver = settings.solver
+    refusal = jnp.int32(RUNNING) if settings.is_rescue else _screen(qp, prepared.convex)
     work, state = solver.init(qp, prepared.factors, start, settings.tol)
     rounds = solver.rounds(work)
 
@@ -88,6 +88,7 @@ def attempt(
         rounds=rounds,
         steps_spent=steps_spent,
     )
+    end = end._replace(steps=without_hoisting(end.steps))
     if settings.unrolled:
         point = solver.point(work, end.state)
         certificate = solver.finish(*jax.lax.stop_gradient((work, end.state))).certificate
@@ -103,6 +104,7 @@ def attempt(
         (end.steps >= settings.max_steps, Status.MAX_STEPS),
         otherwise=Status.STALLED,
     )
+    status, residual = together((status, residual))
     return Outcome(point, certificate, status, residual, end.steps, end.history)
 
 
@@ -114,25 +116,28 @@ def is_open(status: jax.Array) -> jax.Array:
 def check_certificate(qp: QP, outcome: Outcome, tol: jax.Array) -> Outcome:
     """Decide an undecided outcome if its certificate holds, and keep only the part that does."""
     qp, x, claim = jax.lax.stop_gradient((qp, outcome.point.x, outcome.certificate))
-    claim = farkas_certificate(qp, claim.ineq, claim.eq)._replace(direction=claim.direction)
+    x, direction = together((x, claim.direction))
+    claim = farkas_certificate(qp, claim.ineq, claim.eq)._replace(direction=direction)
     undecided, nothing = is_open(outcome.status), no_certificate(qp)
     infeasible = undecided & proves_infeasible(qp, claim)
     unbounded = undecided & ~infeasible & proves_unbounded(qp, claim) & (violation(qp, x) <= tol)
+    infeasible, unbounded = together((infeasible, unbounded))
     weights = select(infeasible, claim, nothing)
-    direction = jnp.where(unbounded, claim.direction, 0)
+    direction = jnp.where(unbounded, direction, 0)
     status = first_status(
         (infeasible, Status.INFEASIBLE), (unbounded, Status.UNBOUNDED), otherwise=outcome.status
     )
     return outcome._replace(certificate=weights._replace(direction=direction), status=status)
 
 
-def _screen(prepared: Prepared, qp: QP) -> jax.Array:
+def _screen(qp: QP, convex: jax.Array) -> jax.Array:
     """The status of a problem that needs no solver to tell, or `RUNNING`."""
-    limits = jnp.concatenate([qp.h, qp.lb, qp.ub])
-    finite = jnp.isfinite(jnp.concatenate([qp.q, qp.b])).all() & ~jnp.isnan(limits).any()
-    crossed = (qp.lb > qp.ub) | (qp.lb == jnp.inf) | (qp.ub == -jnp.inf)
+    qp = jax.lax.stop_gradient(qp)
+    matrices = [qp.general().matrix] + ([] if qp.linear else [qp.P])
+    numbers = [qp.q, qp.b, *map(row_norms, matrices)]
+    is_broken = [~jnp.isfinite(v) for v in numbers] + [jnp.isnan(v) for v in (qp.h, qp.lb, qp.ub)]
+    is_empty = [(qp.lb > qp.ub) | (qp.lb == jnp.inf) | (qp.ub == -jnp.inf), qp.h == -jnp.inf]
+    broken, empty = fold(maxima=[is_broken, is_empty])
     return first_status(
-        (~(prepared.finite & finite), Status.NONFINITE),
-        (~prepared.convex, Status.NONCONVEX),
-        (crossed.any() | (qp.h == -jnp.inf).any(), Status.INFEASIBLE),
+        (broken, Status.NONFINITE), (~convex, Status.NONCONVEX), (empty, Status.INFEASIBLE)
     )

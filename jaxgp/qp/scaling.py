@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
+from jaxgp.core.kernels import together, without_hoisting
+from jaxgp.core.linalg import diagonal
 from jaxgp.core.reductions import fold
 from jaxgp.qp.problem import QP
-from jaxgp.qp.residual import diagonal, finite_part, quotient
+from jaxgp.qp.residual import finite_part, quotient
 
 _FIT_SWEEPS = 30
 _RUIZ_SWEEPS = 4
@@ -36,11 +38,11 @@ class Units(NamedTuple):
 
 def equilibrate(qp: QP) -> Units:
     """Choose units in which the rows, the point and the gradient all have a size near one."""
-    sides = jnp.concatenate([qp.b, qp.h])
-    matrix = jnp.abs(jnp.concatenate([qp.A, qp.G])) * jnp.isfinite(sides)[:, None]
+    general = qp.general()
+    matrix = jnp.abs(general.matrix) * jnp.isfinite(general.side)[:, None]
     row_sizes, column_sizes = _largest(matrix, 1), _largest(matrix, 0)
-    needs = jnp.concatenate([jnp.abs(qp.b), jnp.maximum(-qp.h, 0)])
-    sides = jnp.abs(finite_part(sides)) * (row_sizes > 0)
+    needs = general.excess(-general.side)
+    sides = jnp.abs(finite_part(general.side)) * (row_sizes > 0)
     sides = jnp.where(sides > _NEGLIGIBLE * jnp.minimum(row_sizes, 1), sides, 0)
 
     def ruiz(_: jax.Array, factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -50,7 +52,7 @@ def equilibrate(qp: QP) -> Units:
         return shrink(columns, 0), shrink(rows, 1)
 
     fitted = _fit_logarithms(qp, matrix, sides, row_sizes, column_sizes)
-    columns, rows = control.repeat(_RUIZ_SWEEPS, ruiz, fitted)
+    columns, rows = without_hoisting(control.repeat(_RUIZ_SWEEPS, ruiz, fitted))
 
     # The point is as long as a typical limit, or as the constraints that the origin fails need.
     limits, needed = [rows * sides], [rows * needs * (row_sizes > 0)]
@@ -64,8 +66,9 @@ def equilibrate(qp: QP) -> Units:
     length = jnp.maximum(need, jnp.exp(quotient(logarithm, count)))
     length = jnp.where((count == 0) & (slope > 0) & (curvature > 0), slope / curvature, length)
     objective = quotient(1 / length, jnp.maximum(slope, curvature * length))
+    length, objective = together((length, _power_of_two(objective)))
     rows = jnp.where(row_sizes > 0, rows / length, 0)
-    return Units(*map(_power_of_two, (columns * length, rows, objective)))
+    return Units(*together((_power_of_two(columns * length), _power_of_two(rows))), objective)
 
 
 def _fit_logarithms(
@@ -93,7 +96,8 @@ def _fit_logarithms(
         rows = -quotient(row_sums + weights @ factors[0], row_counts)
         return -quotient(sums + rows @ weights, counts), rows
 
-    columns, rows = control.repeat(_FIT_SWEEPS, sweep, (0 * sums, 0 * row_sums))
+    start = jnp.zeros_like(sums), jnp.zeros_like(row_sums)
+    columns, rows = without_hoisting(control.repeat(_FIT_SWEEPS, sweep, start))
     return jnp.exp(columns[:n]), jnp.exp(rows[:m])
 
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxgp.core import control
 from jaxgp.core.batching import any_in_batch, chunked
+from jaxgp.core.kernels import together, without_hoisting
 from jaxgp.core.module import PyTree, select
+from jaxgp.core.reductions import fold
 from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import Status
 from jaxgp.qp.certificates import no_certificate
@@ -56,11 +58,10 @@ class Packed(NamedTuple):
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Packed":
-        dtype = outcome.residual.dtype
-        scalars = jnp.array([outcome.status, outcome.residual, outcome.steps], dtype)
-        return cls(
-            jnp.concatenate([*outcome.point, *outcome.certificate, scalars]), outcome.history
-        )
+        scalars = [outcome.status, outcome.residual, outcome.steps]
+        scalars = [scalar.astype(outcome.residual.dtype)[None] for scalar in scalars]
+        parts = together([*outcome.point, *outcome.certificate, *scalars])
+        return cls(jnp.concatenate(parts), outcome.history)
 
     def unpack(self, qp: QP) -> Outcome:
         sizes = [len(part) for part in (*qp.origin(), *no_certificate(qp))]
@@ -97,31 +98,26 @@ def _first_try(
 
 
 def _look_again(qp: QP, packed: Packed, tol: jax.Array, rescue: Settings | None) -> Packed:
-    check = lambda packed: Packed.of(check_certificate(qp, packed.unpack(qp), tol))
-    if rescue is None:
-        return control.only_if(is_open(packed.unpack(qp).status), check, packed)
+    def decide(packed: Packed) -> Packed:
+        outcome = check_certificate(qp, packed.unpack(qp), tol)
+        if rescue:
+            is_wanted = is_open(outcome.status) & (outcome.steps < rescue.max_steps)
+            second = check_certificate(qp, _rescue(qp, outcome, rescue, is_wanted), tol)
+            outcome = select(is_wanted, second, outcome)
+        return Packed.of(outcome)
 
-    def turn(state: tuple[jax.Array, Packed]) -> tuple[jax.Array, Packed]:
-        """Check the first solver's certificate; on the second turn, run the rescue before."""
-        count, packed = state
-        first = packed.unpack(qp)
-        wanted = (count == 1) & (first.steps < rescue.max_steps)
-        second = lambda: Packed.of(_rescue(qp, first, rescue))
-        return count + 1, check(control.cond(wanted, second, lambda: packed))
-
-    undecided = lambda state: (state[0] < 2) & is_open(state[1].unpack(qp).status)
-    return control.while_loop(undecided, turn, (jnp.int32(0), packed))[1]
+    return without_hoisting(control.only_if(is_open(packed.unpack(qp).status), decide, packed))
 
 
-def _rescue(qp: QP, first: Outcome, settings: Settings) -> Outcome:
-    prepared = prepare(settings.solver, qp)._replace(finite=jnp.bool_(True), convex=jnp.bool_(True))
-    second = attempt(prepared, qp, None, settings, first.steps)
+def _rescue(qp: QP, first: Outcome, settings: Settings, is_wanted: jax.Array) -> Outcome:
+    spent = jnp.where(is_wanted, first.steps, settings.max_steps)
+    second = attempt(prepare(settings.solver, qp), qp, None, settings, spent)
     if first.history and second.history:
         is_early = jnp.arange(settings.max_steps + 1) <= first.steps
         join = lambda early, late: jnp.where(is_early, early.T, late.T).T
         second = second._replace(history=jax.tree.map(join, first.history, _common(second.history)))
     # A certificate needs its own point; with none, the better point is kept.
-    claims = jnp.concatenate(second.certificate).any()
+    claims = fold(maxima=[[part != 0 for part in second.certificate]])[0]
     keep = (second.status != Status.SUCCESS) & ~claims & (first.residual < second.residual)
     point, residual = select(keep, (first.point, first.residual), (second.point, second.residual))
     return second._replace(point=point, residual=residual)

@@ -1,14 +1,16 @@
 """The dual active-set method: the fast path for small dense problems."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxgp.core.batching import any_in_batch
 from jaxgp.core.driver import Rounds
-from jaxgp.core.linalg import arg_largest, entry, epsilon, largest
+from jaxgp.core.kernels import together
+from jaxgp.core.linalg import arg_largest, diagonal, entry, epsilon, largest
+from jaxgp.core.reductions import fold
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp.certificates import ray_certificate, without_noise
 from jaxgp.qp.problem import QP, Point
@@ -34,6 +36,7 @@ class Factors(NamedTuple):
 
 class Work(NamedTuple):
     qp: QP
+    rows: jax.Array
     factors: Factors
     lower: jax.Array
     upper: jax.Array
@@ -91,7 +94,7 @@ class DualActiveSet(QPSolver):
 
     def prepare(self, qp: QP) -> Factors:
         whitening = whiten(qp)
-        rows = jnp.concatenate([qp.A, qp.G]) @ whitening.matrix.T
+        rows = qp.general().matrix @ whitening.matrix.T
         if qp.bounded or not len(rows):
             rows = jnp.concatenate([rows, whitening.matrix.T])
         norms = jnp.linalg.norm(rows, axis=1)
@@ -108,7 +111,8 @@ class DualActiveSet(QPSolver):
         # The table needs at least one row, and open bounds will do.
         qp = qp.replace(bounded=qp.bounded or not len(qp.h) + len(qp.b))
         lower, upper = (limit * prepared.row_scale for limit in qp.limits())
-        work = Work(qp, prepared, lower, upper, _cost_scale(qp, prepared, lower, upper), tol)
+        cost_scale = _cost_scale(qp, prepared, lower, upper)
+        work = Work(qp, qp.rows(), prepared, lower, upper, cost_scale, tol)
         tableau, working = Tableau.on(prepared.base), prepared.base.working
         zero = jnp.zeros_like(lower)
         x, side, no = jnp.zeros_like(qp.q), zero, jnp.bool_(False)
@@ -147,11 +151,12 @@ class DualActiveSet(QPSolver):
         own, dependent = index == row, DEPENDENT * epsilon(column)
 
         # A working row is chosen only to release a multiplier of the wrong sign.
-        releasing, curvature = entry(working, row), entry(column, row)
         excess = state.values - jnp.clip(state.values, work.lower, work.upper)
+        releasing, curvature = entry(working, row), entry(column, row)
         distance = entry(jnp.where(working, state.multipliers, excess), row)
         sign = jnp.where(releasing, -1, 1) * jnp.sign(distance)
         full = jnp.where(releasing | (curvature > dependent), abs(distance / curvature), jnp.inf)
+        releasing, sign, full = together((releasing, sign, full))
         rate = sign * side * column
         blocks = (rate > dependent) & ~releasing
         reach = jnp.maximum(side * state.multipliers, 0) / rate
@@ -161,37 +166,42 @@ class DualActiveSet(QPSolver):
         moves, completes = state.ready & jnp.isfinite(size), full <= -limit
         shift = jnp.where(moves, sign * size, 0)
         pivot_row, enters = jnp.where(completes, row, blocker), completes & ~releasing
+        # A dead end proves infeasibility only from values that were just recomputed.
+        is_infeasible = state.ready & ~moves & ~state.moved
+        status = first_status((is_infeasible, Status.INFEASIBLE), otherwise=state.status)
+        moved, size = state.moved | moves, jnp.where(moves, size, state.step_size)
+        moves, completes, shift, pivot_row, enters, status, moved, size = together(
+            (moves, completes, shift, pivot_row, enters, status, moved, size)
+        )
         flips = moves & (index == pivot_row)
         values = state.values - shift * jnp.where(working, own & releasing, column)
         multipliers = state.multipliers - shift * jnp.where(working, column, -1.0 * own)
-        after = state._replace(
-            working=working ^ flips,
-            side=jnp.where(flips, enters * sign * (work.lower < work.upper), side),
-            values=values,
-            multipliers=jnp.where(flips & working, 0, multipliers),
+        side = jnp.where(flips, enters * sign * (work.lower < work.upper), side)
+        multipliers = jnp.where(flips & working, 0, multipliers)
+        vectors: dict[str, Any] = together(
+            dict(working=working ^ flips, side=side, values=values, multipliers=multipliers)
         )
+        after = state._replace(**vectors, moved=moved, step_size=size, status=status)
 
         # One read of the table serves both outcomes: the next row's column, or the blocker's.
         next_row, is_open = _choose(work, after)
         next_row = jnp.where(moves & completes, next_row, row)
-        fetched = state.tableau.column(
-            work.factors.base, working, jnp.where(completes, next_row, blocker)
+        next_row, wanted, ready = together(
+            (next_row, jnp.where(completes, next_row, blocker), moves & (is_open | ~completes))
         )
-        pivot = pivot_on(pivot_row, jnp.where(completes, column, fetched), enters, moves)
-        next_column = jnp.where(moves & completes, fetched, column)
-        next_column -= pivot.weight * entry(pivot.vector, next_row) * pivot.vector
+        fetched = state.tableau.column(work.factors.base, working, wanted)
+        pivot_column, next_column = together(
+            (jnp.where(completes, column, fetched), jnp.where(moves & completes, fetched, column))
+        )
+        pivot = pivot_on(pivot_row, pivot_column, enters, moves)
+        weight, overlap = together((pivot.weight, entry(pivot.vector, next_row)))
         # A row that comes straight back has its own entry from the pivot alone.
         comes_back = flips & (index == next_row)
-        # A dead end proves infeasibility only from values that were just recomputed.
-        is_infeasible = state.ready & ~moves & ~state.moved
         return after._replace(
-            tableau=state.tableau.apply(pivot),
+            tableau=state.tableau.apply(pivot._replace(weight=weight)),
             row=next_row,
-            column=jnp.where(comes_back, -pivot.weight, next_column),
-            ready=moves & (is_open | ~completes),
-            moved=state.moved | moves,
-            step_size=jnp.where(moves, size, state.step_size),
-            status=first_status((is_infeasible, Status.INFEASIBLE), otherwise=state.status),
+            column=jnp.where(comes_back, -weight, next_column - weight * overlap * pivot.vector),
+            ready=ready,
         )
 
     def point(self, work: Work, state: State) -> Point:
@@ -210,7 +220,7 @@ class DualActiveSet(QPSolver):
         _, ineq, eq, _ = work.qp.unstack(state.anchor.x, weights * work.factors.row_scale)
         # Only proximal steps between feasible points can show a ray.
         travel = (state.anchor.x - state.anchor.center) * (state.status == Status.STALLED)
-        units = jnp.diagonal(work.factors.whitening.matrix)
+        units = diagonal(work.factors.whitening.matrix)
         certificate = ray_certificate(work.qp, travel / units, units)._replace(ineq=ineq, eq=eq)
         return Answer(self.point(work, state), certificate)
 
@@ -254,14 +264,17 @@ def _renew(work: Work, state: State) -> State:
     # A problem that has ended reads the table no more, so it need not keep its own.
     ended = state._replace(tableau=tableau)
     keep = lambda new, old: new if new is old else jnp.where(is_running, new, old)
-    return jax.tree.map(keep, _refresh(work, renewed), ended)
+    state = jax.tree.map(keep, _refresh(work, renewed), ended)
+    # The column is read from the row that the scalars choose, so it must wait for them.
+    early = together(state._replace(tableau=None, column=None))
+    return early._replace(tableau=tableau, column=state.column)
 
 
 def _refresh(work: Work, state: State) -> State:
     """Recompute the point from the data: one step of iterative refinement on the working set."""
     qp, factors, anchor, working = work.qp, work.factors, state.anchor, state.working
     whitener, proximal, _ = factors.whitening
-    eps, matrix = epsilon(qp.q), qp.rows()
+    eps, matrix = epsilon(qp.q), work.rows
 
     # A round with nothing to do means that the proximal subproblem is solved.
     recenter = ~state.moved
@@ -282,16 +295,17 @@ def _refresh(work: Work, state: State) -> State:
     values = jnp.where(working, target, values + response)
     adjustment = _move(factors, correction)
     x, multipliers = x - adjustment, multipliers + correction
+    values, multipliers = together((values, multipliers))
 
-    margin = largest(
-        jnp.maximum(work.tol * MARGIN, 4 * eps) * jnp.abs(values)
-        + eps * jnp.abs(multipliers) / pull
+    margins = jnp.maximum(work.tol * MARGIN, 4 * eps) * abs(values) + eps * abs(multipliers) / pull
+    forces = jnp.abs(curving) + jnp.abs(cost)
+    total, margin, moved_by, length, force = fold(
+        [[x, multipliers]], [margins, jnp.abs(adjustment), jnp.abs(x), forces]
     )
     # Refinement has done its work when it moves x too little to matter, or stops gaining.
-    drift = largest(adjustment) / jnp.maximum(largest(x), jnp.finfo(x.dtype).tiny)
+    drift = moved_by / jnp.maximum(length, jnp.finfo(x.dtype).tiny)
     is_sharp = (drift <= work.tol) | (~state.moved & (drift >= anchor.drift / 2))
-    forces = jnp.abs(curving) + jnp.abs(cost)
-    allowed = work.tol / 16 * (forces + noise_floor(largest(forces))) + 4 * eps * proximal * abs(x)
+    allowed = work.tol / 16 * (forces + noise_floor(force)) + 4 * eps * proximal * abs(x)
     is_centered = jnp.all(proximal * jnp.abs(x - center) <= allowed)
 
     idle_rounds, was_refreshed = anchor.idle_rounds + ~state.moved, anchor.drift < jnp.inf
@@ -302,7 +316,7 @@ def _refresh(work: Work, state: State) -> State:
     rising, risen = arg_largest(jnp.where(working, 0, jnp.abs(multipliers)))
     row, is_open = jnp.where(risen > 0, rising, row), is_open | (risen > 0)
     status = first_status(
-        (~jnp.isfinite(x.sum() + multipliers.sum()), Status.STALLED),
+        (~jnp.isfinite(total), Status.STALLED),
         (~is_open & is_sharp & is_centered & was_refreshed, Status.SUCCESS),
         (idle_rounds >= MAX_IDLE_ROUNDS, Status.STALLED),
     )

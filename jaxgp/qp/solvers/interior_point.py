@@ -1,10 +1,11 @@
 """The primal-dual interior-point method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.kernels import together
 from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.reductions import fold
@@ -95,16 +96,16 @@ class InteriorPoint(QPSolver):
 
     def step(self, work: Work, state: State) -> State:
         # Once a ray is found, only a feasible point is missing: drop q and start again.
-        qp = work.qp.replace(q=work.qp.q * ~state.has_ray)
-        scaled, old = work.scaled.replace(q=work.scaled.q * ~state.has_ray), state.iterate
+        q, scaled_q = together((work.qp.q * ~state.has_ray, work.scaled.q * ~state.has_ray))
+        qp, scaled, old = work.qp.replace(q=q), work.scaled.replace(q=scaled_q), state.iterate
         errors = barrier.measure(scaled, old)
-        schedule = state.schedule.before_step(errors)
+        errors, schedule = together((errors, state.schedule.before_step(errors)))
         is_fresh, is_polish = schedule.is_fresh, schedule.is_polish
         target = barrier.newton_target(
             scaled, old, errors, schedule.damping, is_fresh, polish=(is_polish, state.active)
         )
         moved, size = barrier.advance(scaled, old, target, errors, is_fresh)
-        at = Pair(*select(is_polish, target, moved)[:2])
+        at, moved = together((Pair(*select(is_polish, target, moved)[:2]), moved))
 
         # A row looks active when its slack shrinks faster than its multiplier (Tapia's indicator).
         closes = target.z * old.s > target.s * old.z
@@ -125,28 +126,30 @@ class InteriorPoint(QPSolver):
             has_answer=state.best_residual <= work.tol,
         )
         schedule = select(finds_ray, Schedule.first(qp.q), schedule)
-        anew = barrier.widened(scaled, work.cold, schedule.room)
-        ray = jnp.where(state.has_ray, state.certificate.direction, claim.direction)
-        return State(
-            iterate=select(
-                finds_ray | is_cramped, anew, select(is_finite & ~is_polish, moved, old)
-            ),
-            active=active,
+        status = first_status(
+            (is_solved, Status.SUCCESS),
+            (proves_infeasible(qp, claim), Status.INFEASIBLE),
+            (schedule.is_exhausted, Status.STALLED),
+        )
+        best_residual = jnp.where(is_best, residual, state.best_residual)
+        scalars: dict[str, Any] = dict(
             schedule=schedule,
-            latest=select(is_finite, point, state.latest),
-            best=select(is_best, point, state.best),
-            best_residual=jnp.where(
-                finds_ray, jnp.inf, jnp.where(is_best, residual, state.best_residual)
-            ),
-            certificate=claim._replace(direction=ray),
+            best_residual=jnp.where(finds_ray, jnp.inf, best_residual),
             has_ray=state.has_ray | finds_ray,
             step_size=jnp.where(is_polish, 1, size),
-            status=first_status(
-                (is_solved, Status.SUCCESS),
-                (proves_infeasible(qp, claim), Status.INFEASIBLE),
-                (schedule.is_exhausted, Status.STALLED),
-            ),
+            status=status,
         )
+        scalars, is_best, restarts = together((scalars, is_best, finds_ray | is_cramped))
+        anew = barrier.widened(scaled, work.cold, scalars["schedule"].room)
+        ray = jnp.where(state.has_ray, state.certificate.direction, claim.direction)
+        vectors: dict[str, Any] = dict(
+            iterate=select(restarts, anew, select(is_finite & ~is_polish, moved, old)),
+            active=active,
+            latest=select(is_finite, point, state.latest),
+            best=select(is_best, point, state.best),
+            certificate=claim._replace(direction=ray),
+        )
+        return State(**scalars, **together(vectors))
 
     def point(self, work: Work, state: State) -> Point:
         return state.latest

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgp.core import control
 from jaxgp.core.batching import any_in_batch
-from jaxgp.core.linalg import epsilon, inverse_cholesky, largest
+from jaxgp.core.linalg import diagonal, epsilon, inverse_cholesky, largest
 from jaxgp.core.module import select
 from jaxgp.qp.convexity import is_convex
 from jaxgp.qp.problem import QP
@@ -26,19 +26,19 @@ def whiten(qp: QP) -> Whitening:
     if qp.linear:
         proximal = _column_weights(qp)
         return Whitening(jnp.diag(proximal**-0.5), proximal, jnp.bool_(True))
-    diagonal, eps = jnp.diagonal(qp.P), epsilon(qp.P)
+    curvature, eps = diagonal(qp.P), epsilon(qp.P)
     # A pivot that keeps less than this share of its diagonal has lost most of its digits.
     least_pivot = eps**0.6
 
     matrix = inverse_cholesky(qp.P)
-    is_definite = jnp.all(least_pivot * diagonal * jnp.diagonal(matrix) ** 2 < 1)
-    plain = Whitening(matrix, jnp.zeros_like(diagonal), is_definite)
+    is_definite = jnp.all(least_pivot * curvature * diagonal(matrix) ** 2 < 1)
+    plain = Whitening(matrix, jnp.zeros_like(curvature), is_definite)
 
     def regularized() -> Whitening:
         weights = _column_weights(qp)
-        typical = largest(diagonal / weights)
+        typical = largest(curvature / weights)
         # Small enough for the proximal iterations to be few, large enough to keep digits.
-        proximal = eps**0.35 * jnp.maximum(diagonal, weights * jnp.where(typical > 0, typical, 1))
+        proximal = eps**0.35 * jnp.maximum(curvature, weights * jnp.where(typical > 0, typical, 1))
         shifted = Whitening(inverse_cholesky(qp.P + jnp.diag(proximal)), proximal, is_convex(qp))
         return select(is_definite, plain, shifted)
 
@@ -47,7 +47,7 @@ def whiten(qp: QP) -> Whitening:
 
 def _column_weights(qp: QP) -> jax.Array:
     """The squared size of each variable's column, which stands in for its missing curvature."""
-    rows = jnp.concatenate([qp.A, qp.G])
+    rows = qp.general().matrix
     norms = largest(rows, axis=1)
     columns = largest(rows / jnp.where(norms > 0, norms, 1)[:, None], axis=0)
     return jnp.where(columns > epsilon(rows), columns, 1) ** 2

@@ -1,0 +1,49 @@
+"""Hints that make XLA compile fewer kernels. None of them changes a value.
+
+On a CPU, a first call pays about 10 ms for each kernel, however little it does. XLA gives every
+array that a loop carries or a product reads its own kernel, and repeats shared work in each.
+"""
+
+from collections import defaultdict
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxgp.core.control import vary_like
+
+T = TypeVar("T")
+
+
+def together(tree: T) -> T:
+    """Compute the arrays of each shape in one kernel, and store them for their readers."""
+    leaves, structure = jax.tree.flatten(tree)
+    groups = defaultdict(list)
+    for index, leaf in enumerate(leaves):
+        if leaf.size:
+            groups[leaf.shape].append(index)
+    for group in groups.values():
+        for index, leaf in zip(group, _add_zero([leaves[i] for i in group]), strict=True):
+            leaves[index] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+@jax.jit
+def _add_zero(arrays: list[jax.Array]) -> tuple[jax.Array, ...]:
+    # A joint reduction is the only kernel with several results, so each entry is summed with zero.
+    arrays, zeros = vary_like((arrays, [np.zeros((), array.dtype) for array in arrays]))
+    axis = arrays[0].ndim
+    padding = [(0, 0, 0)] * axis + [(0, 1, 0)]
+    pairs = [
+        lax.pad(lax.expand_dims(array, [axis]), zero, padding)
+        for array, zero in zip(arrays, zeros, strict=True)
+    ]
+    add = lambda a, b: lax.bitwise_or(a, b) if a.dtype == bool else lax.add(a, b)
+    return lax.reduce(pairs, zeros, lambda left, right: list(map(add, left, right)), (axis,))
+
+
+def without_hoisting(loop_result: T) -> T:
+    """Keep a loop's invariant work inside it, where it fuses with the work that reads it."""
+    return set_xla_metadata(loop_result, _xla_disable_loop_instr_hoisting="true")
