@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgp.core.solution import Solution
+from jaxgp.core.solution import Solution, read_history
 
 # A vector shows this many entries, and a matrix this many rows.
 MOST_ENTRIES = 8
@@ -42,21 +42,18 @@ def trace(solution: Solution) -> str:
 def _rows(solution: Solution) -> list[dict[str, np.ndarray]]:
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, but is a {type(solution).__name__}.")
-    if solution.history is None:
-        raise ValueError("This solution has no history. Solve again with history=True.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution.history)):
-        raise TypeError("trace needs numbers. Return the solution from jit, vmap or grad first.")
+    history = read_history(solution)
     if np.ndim(solution.status):
         raise ValueError(
             f"This solution is a batch of shape {np.shape(solution.status)}. "
-            "Pick one problem: jax.tree.map(lambda leaf: leaf[i], solution)."
+            "Pick one problem: solution[i]."
         )
 
     def join(column: Any) -> np.ndarray:
         leaves = [np.asarray(leaf)[: int(solution.steps) + 1] for leaf in jax.tree.leaves(column)]
         return leaves[0] if len(leaves) == 1 else np.hstack([a.reshape(len(a), -1) for a in leaves])
 
-    columns = {name: join(column) for name, column in solution.history.columns.items()}
+    columns = {name: join(column) for name, column in history.columns.items()}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

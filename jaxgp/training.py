@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.module import PyTree
-from jaxgp.sets.base import Set, with_derivative_of
+from jaxgp.sets.base import Set, set_remedy, with_derivative_of
 
 if TYPE_CHECKING:
     import optax
@@ -32,8 +32,8 @@ def keep_within(constraint: Set) -> "optax.GradientTransformation":
 
     if not isinstance(constraint, Set):
         raise TypeError(
-            f"constraint must be a set, such as jaxgp.Box(0, 1), but is {constraint!r}. "
-            "For a pytree of sets, use jaxgp.Product."
+            f"constraint must be a set, but is a {type(constraint).__name__}. "
+            + set_remedy(constraint)
         )
 
     def update(updates: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:

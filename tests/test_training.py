@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 
 import jaxgp
 
@@ -43,3 +44,20 @@ def test_mistakes_are_named():
         jaxgp.keep_within({"w": jaxgp.Simplex()})
     with pytest.raises(ValueError, match="params"):
         jaxgp.keep_within(jaxgp.Simplex()).update(jnp.ones(2), None)
+
+
+@pytest.mark.parametrize(
+    ("given", "remedy"),
+    [
+        (jaxgp.Simplex, r"instance: Simplex\(\)"),
+        ({"w": jaxgp.Simplex()}, "jaxgp.Product.*same entries"),
+        ([(0, 1), (0, None)], "jaxgp.Box"),
+        (scipy.optimize.Bounds(0, 1), "jaxgp.Box"),
+        (scipy.optimize.LinearConstraint([[1, 1]], ub=1), "jaxgp.Polyhedron"),
+        ([{"type": "ineq", "fun": sum}], r"ineq\(x\) <= 0"),
+        (scipy.optimize.NonlinearConstraint(sum, 0, 1), "jaxgp.Nonlinear"),
+    ],
+)
+def test_what_is_no_set_is_pointed_to_one(given, remedy):
+    with pytest.raises(TypeError, match=remedy):
+        jaxgp.keep_within(given)

@@ -8,14 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.module import PyTree
+from jaxgp.core.module import Module, PyTree
 
 # Model files and other solvers write infinity as 1e20 or more.
 INFINITE_BOUND = 1e20
 
+USE_VMAP = " For a batch, use jax.vmap."
+
 
 def as_array(name: str, value: Any) -> Any:
     """Return real numbers as a JAX or NumPy array. Python numbers do not fix the dtype."""
+    if isinstance(value, Module) or callable(value):
+        raise TypeError(
+            f"{name} must hold real numbers, but is a {type(value).__name__}. "
+            "Check the order of the arguments."
+        )
     if hasattr(value, "toarray"):
         value = value.toarray()
     elif hasattr(value, "todense"):
@@ -35,19 +42,21 @@ def as_array(name: str, value: Any) -> Any:
             f"{name} is complex. Pass real numbers: make the real and imaginary parts variables."
         )
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        if value.ndim and any(entry is None for entry in value.flat):
+            raise TypeError(f"{name} holds None. For an entry with no limit, write -inf or inf.")
         raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}.")
     return value
 
 
+def is_typed_float(leaf: Any) -> bool:
+    """Whether `leaf` has a float dtype of its own, which a Python number has not."""
+    is_float = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return is_float and not getattr(leaf, "weak_type", False)
+
+
 def working_dtype(*inputs: PyTree) -> np.dtype:
     """The widest float dtype among the arrays, at least float32; with none, JAX's default."""
-    floats = [
-        leaf.dtype
-        for leaf in jax.tree.leaves(inputs)
-        if hasattr(leaf, "dtype")
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
-        and not getattr(leaf, "weak_type", False)
-    ]
+    floats = [leaf.dtype for leaf in jax.tree.leaves(inputs) if is_typed_float(leaf)]
     is_single = floats and all(dtype.itemsize <= 4 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64)
 
@@ -56,6 +65,14 @@ def widen_to_infinity(bound: jax.Array) -> jax.Array:
     """Replace entries of 1e20 or more in size by infinity of the same sign."""
     huge = jnp.abs(bound) >= INFINITE_BOUND
     return jnp.where(huge, jnp.where(bound > 0, jnp.inf, -jnp.inf).astype(bound.dtype), bound)
+
+
+def shape_remedy(matrix: Any, columns: int) -> str:
+    """What to try when a matrix does not have so many columns, if its shape tells."""
+    if matrix.ndim > 2:
+        return USE_VMAP
+    is_transposed = matrix.ndim == 2 and len(matrix) == columns
+    return " Each constraint is a row: try the transpose." if is_transposed else ""
 
 
 def require_range(
@@ -81,8 +98,7 @@ def require_range(
 def require_count(owner: str, name: str, value: Any, *, at_least: int = 0) -> None:
     """Refuse a count that is not a Python or NumPy integer, or is too small."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool):
-        raise TypeError(
-            f"{owner}'s {name} must be a Python int, but is {value!r}. "
-            "Under jit, close over it or mark it static."
-        )
+        is_traced = isinstance(value, jax.core.Tracer)
+        remedy = "Under jit, close over it or mark it static" if is_traced else "Wrap it in int()"
+        raise TypeError(f"{owner}'s {name} must be a Python int, but is {value!r}. {remedy}.")
     require_range(owner, name, value, at_least=at_least)

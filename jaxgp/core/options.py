@@ -1,12 +1,59 @@
 """The keywords that `minimize`, `solve_qp` and `solve_lp` share."""
 
-from typing import Any
+import difflib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
 import jax.numpy as jnp
 
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.inputs import require_count, require_range
 from jaxgp.core.solution import Solution
+
+Arguments = ParamSpec("Arguments")
+
+# What to write in place of the keywords of SciPy, JAXopt, qpax and qpsolvers.
+_SHARED_REMEDIES = {
+    "method": "Leave it out, or pass an instance of one of jaxgp's methods as solver=.",
+    "options": "Pass max_steps=, tol= and progress= as keywords.",
+    "maxiter max_iter": "Pass max_steps=.",
+    "solver_tol ftol gtol xtol eps_abs eps_rel": "Pass tol=.",
+    "verbose disp callback": "Pass progress=True for a bar, or history=True for every iterate.",
+}
+
+
+def explain_keywords(
+    remedies: dict[str, str],
+) -> Callable[[Callable[Arguments, Solution]], Callable[Arguments, Solution]]:
+    """Make a function answer an unknown keyword with what to write instead.
+
+    Each key of `remedies` lists, between spaces, the keywords that its value answers.
+    """
+    known = {
+        key: text for keys, text in (_SHARED_REMEDIES | remedies).items() for key in keys.split()
+    }
+
+    def decorate(function: Callable[Arguments, Solution]) -> Callable[Arguments, Solution]:
+        accepted = inspect.signature(function).parameters
+
+        @functools.wraps(function)
+        def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Solution:
+            for name in kwargs:
+                if name not in accepted:
+                    remedy = known.get(name) or _suggest(name, list(accepted))
+                    raise TypeError(f"{function.__name__} has no keyword {name!r}. {remedy}")
+            return function(*args, **kwargs)
+
+        return checked
+
+    return decorate
+
+
+def _suggest(name: str, accepted: list[str]) -> str:
+    close = difflib.get_close_matches(name, accepted, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(accepted)}."
 
 
 def check_options(
@@ -35,6 +82,5 @@ def check_options(
         )
     if not isinstance(warm_start, Solution | None):
         raise TypeError(
-            f"warm_start must be an earlier Solution, but is a {type(warm_start).__name__}. "
-            "To start from a point, pass it as x0."
+            "warm_start must be an earlier Solution. To start from a point, pass it as x0."
         )

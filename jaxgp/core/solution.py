@@ -1,12 +1,22 @@
 """What a solve returns."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.core.status import Status, explain
+
+# The fields that the results of SciPy, JAXopt and qpsolvers name otherwise.
+_OWN_NAMES = {
+    "fun": "value",
+    "obj": "value",
+    "nit": "steps",
+    "params": "x",
+    "found": "success",
+    "converged": "success",
+}
 
 
 class Multipliers(NamedTuple):
@@ -72,6 +82,8 @@ class History(Module):
 class Solution(Module):
     """The result of a solve. It is a pytree, so `vmap` gives each field a batch axis.
 
+    `solutions[i]` picks from a batch, by an integer, a slice, an array of indices or a mask.
+
     Attributes:
         x: The point, shaped like `x0`.
         value: The objective at `x`.
@@ -124,12 +136,42 @@ class Solution(Module):
             for status, count in counts.items()
         )
 
+    def __getitem__(self, index: Any) -> "Solution":
+        if isinstance(index, str | tuple) or not np.ndim(self.status):
+            raise TypeError("One index picks from a batch. Read a field by name, as in solution.x.")
+        if not isinstance(index, jax.core.Tracer):
+            # JAX would clamp an index that is out of range, where NumPy refuses it.
+            index = np.arange(len(self.status))[index]
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    # Or `x, y = solution` would unpack a batch of two through `__getitem__`.
+    __iter__ = None
+
+    # A type checker that saw this would accept any attribute.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _OWN_NAMES:
+                raise AttributeError(
+                    f"A Solution has no {name!r}. Use solution.{_OWN_NAMES[name]}."
+                )
+            return object.__getattribute__(self, name)
+
     def __repr__(self) -> str:
         counts = _count_statuses(self.status)
         shown = {name: _brief(getattr(self, name)) for name in ("x", "value", "residual", "steps")}
         labels = [_label(status, count, self.status) for status, count in (counts or {}).items()]
         shown = {"status": ", ".join(labels) or str(self.status), **shown, "solver": self.solver}
         return "Solution(\n" + "".join(f"  {k}={v},\n" for k, v in shown.items()) + ")"
+
+
+def read_history(solution: Solution) -> History:
+    """The history of a solution, checked to hold numbers that can be shown."""
+    if solution.history is None:
+        raise ValueError("This solution has no history. Solve again with history=True.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution.history)):
+        raise TypeError("This history is traced. Return the solution from jit, vmap or grad first.")
+    return solution.history
 
 
 def _is_known(array: Any) -> bool:

@@ -13,6 +13,15 @@ class Status(enum.IntEnum):
     After `MAX_STEPS` and `STALLED`, `x` is the best point reached. After the other failures it
     is NaN.
 
+    Attributes:
+        SUCCESS: The residual is within the tolerance.
+        MAX_STEPS: The step limit came first.
+        STALLED: The method can make no more progress.
+        INFEASIBLE: No point satisfies the constraints. Under `Nonlinear`, none nearby does.
+        UNBOUNDED: The objective falls without limit.
+        NONCONVEX: A QP's `P` has a negative eigenvalue.
+        NONFINITE: The data, or the objective at the start, holds NaN or infinity.
+
     Examples:
         >>> solution = jaxgp.solve_lp([-1.0], lb=0.0)
         >>> bool(solution.status == jaxgp.Status.UNBOUNDED)

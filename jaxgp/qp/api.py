@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.inputs import require_range, working_dtype
-from jaxgp.core.options import check_options
+from jaxgp.core.options import check_options, explain_keywords
 from jaxgp.core.solution import Solution
 from jaxgp.qp.elastic import soften, without_slacks
 from jaxgp.qp.inputs import read_problem, read_vector, require_dense_size
@@ -16,7 +16,19 @@ from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver
 
+_NO_SETS = "Pass the constraints as G, h, A, b, lb and ub. For a set, call jaxgp.minimize."
+_REMEDIES = {
+    "A_ub b_ub": "Pass G= and h=, for Gx <= h. Unlike in linprog, x >= 0 needs lb=0.",
+    "A_eq b_eq": "Pass A= and b=, for Ax = b. Unlike in linprog, x >= 0 needs lb=0.",
+    "bounds": "Pass the lower bounds as lb= and the upper bounds as ub=.",
+    "constraint constraints": _NO_SETS,
+    "initvals": "Pass x0=, or an earlier Solution as warm_start=.",
+    "target_kappa": "Pass derivative=jaxgp.Smoothed(strength).",
+    "integrality": "All variables are continuous.",
+}
 
+
+@explain_keywords(_REMEDIES)
 def solve_qp(
     P: Any,
     q: Any,
@@ -79,6 +91,7 @@ def solve_qp(
     return _solve(data, x0, elastic, warm_start, history=history, progress=progress, **options)
 
 
+@explain_keywords(_REMEDIES)
 def solve_lp(
     c: Any,
     G: Any = None,
@@ -119,8 +132,10 @@ def _solve(
     data: tuple[Any, ...], x0: Any, elastic: Any, warm_start: Solution | None, **options: Any
 ) -> Solution:
     require_qp_solver(options["solver"])
+    if any(callable(getattr(part, "project", None)) for part in data):
+        raise TypeError(f"A QP or an LP takes arrays, but was given a set. {_NO_SETS}")
     qp = read_problem(working_dtype(data), *data)
-    start = read_start(qp, x0, warm_start)
+    start = _read_start(qp, x0, warm_start)
     if elastic is None:
         return solve_problem(qp, start=start, **options)
     if isinstance(elastic, bool):
@@ -132,7 +147,7 @@ def _solve(
     return without_slacks(solve_problem(soft, start=start, **options), len(qp.q))
 
 
-def read_start(qp: QP, x0: Any, warm_start: Solution | None) -> Point | None:
+def _read_start(qp: QP, x0: Any, warm_start: Solution | None) -> Point | None:
     """The point to start from, if the user gave one."""
     if warm_start is not None:
         given = jax.tree.leaves((warm_start.x, *warm_start.multipliers))

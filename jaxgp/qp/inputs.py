@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.inputs import as_array, widen_to_infinity
+from jaxgp.core.inputs import USE_VMAP, as_array, shape_remedy, widen_to_infinity
 from jaxgp.qp.problem import QP
 
 # One matrix of this order takes 1.8 GB in float64, and a solve holds several.
 MAX_DENSE_VARIABLES = 15_000
 MAX_DENSE_ENTRIES = MAX_DENSE_VARIABLES**2
-
-_USE_VMAP = " To solve a batch, map over it with jax.vmap."
 
 
 def require_dense_size(name: str, variables: int, rows: int = 0) -> None:
@@ -50,7 +48,7 @@ def read_vector(
     is_vector = array.ndim <= 1 or array.shape[1:] == (1,)
     if not is_vector or (size is not None and array.ndim > 0 and array.size != size):
         wanted = "a vector" if size is None else f"a vector of shape ({size},), since {source}"
-        hint = "" if is_vector else _USE_VMAP
+        hint = "" if is_vector else USE_VMAP
         raise ValueError(f"{name} has shape {array.shape}, but must be {wanted}.{hint}")
     return array if array.ndim == 0 and size is not None else array.reshape(-1)
 
@@ -61,7 +59,7 @@ def read_matrix(name: str, value: Any, dtype: np.dtype, columns: int, source: st
     if array.ndim <= 1 and array.size in (0, columns):
         return array.reshape(array.size // columns, columns)
     if array.ndim != 2 or array.shape[1] != columns:
-        hint = _USE_VMAP if array.ndim > 2 else ""
+        hint = "" if name == "P" and array.ndim == 2 else shape_remedy(array, columns)
         raise ValueError(
             f"{name} has shape {array.shape}, but must be a matrix with {columns} columns, "
             f"since {source}.{hint}"

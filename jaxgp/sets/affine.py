@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgp.core.inputs import widen_to_infinity
+from jaxgp.core.inputs import shape_remedy, widen_to_infinity
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.core.precision import full_precision
@@ -15,6 +15,7 @@ from jaxgp.sets.base import (
     VectorSet,
     data_tolerance,
     nan_if,
+    on_rows,
     scalar,
     store_arrays,
     unit_of,
@@ -65,18 +66,17 @@ class Affine(VectorSet):
     @full_precision
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """The least-squares solution of `A'·eq = normal`."""
-        flat, unravel = ravel(normal)
+        flat, _ = ravel(normal)
         A, _ = self._rows(flat)
         units = unit_of(A, axis=1)
-        eq = flat @ pseudoinverse(A / units[:, None]) / units
-        return Multipliers(flat[:0], eq, unravel(jnp.zeros_like(flat)))
+        return on_rows(normal, eq=flat @ pseudoinverse(A / units[:, None]) / units)
 
     def _rows(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         A, b = jnp.atleast_2d(jnp.asarray(self.A, y.dtype)), jnp.asarray(self.b, y.dtype)
         if A.ndim > 2 or A.shape[1] != y.size:
             raise ValueError(
                 f"Affine's A has shape {A.shape}, but the point has shape {y.shape} when ravelled. "
-                "Give A one column for each entry. For a batch, use jax.vmap."
+                f"Give A one column for each entry.{shape_remedy(A, y.size)}"
             )
         if b.shape not in ((), (len(A),), (len(A), 1)):
             raise ValueError(
@@ -95,8 +95,17 @@ class _OneRow(VectorSet):
 
     def _row(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
         owner = type(self).__name__
+        if jnp.size(self.b) > 1:
+            raise ValueError(
+                f"{owner}'s b must be a scalar, but has shape {jnp.shape(self.b)}. For several "
+                "rows, use jaxgp.Affine(A, b) or jaxgp.Polyhedron(G, h). For a batch, use jax.vmap."
+            )
         a, _ = ravel(spread(f"{owner}'s a", self.a, x))
         return a, scalar(f"{owner}'s b", self.b, a)
+
+    def _multiplier(self, normal: PyTree) -> jax.Array:
+        a, _ = self._row(normal)
+        return _weight(a, jnp.sum(a * ravel(normal)[0]))
 
 
 def _weight(a: jax.Array, product: jax.Array) -> jax.Array:
@@ -135,15 +144,13 @@ class Hyperplane(_OneRow):
 
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """`eq = a'normal / a'a`."""
-        a, (flat, unravel) = self._row(x)[0], ravel(normal)
-        eq = _weight(a, jnp.sum(a * flat))
-        return Multipliers(flat[:0], eq[None], unravel(jnp.zeros_like(flat)))
+        return on_rows(normal, eq=self._multiplier(normal))
 
 
 class Halfspace(_OneRow):
     """The points with `a'x <= b`. The projection is `y - a·max(a'y - b, 0)/a'a`.
 
-    `a` is a scalar, an array or a pytree prefix of the point.
+    `a` is given as for `Hyperplane`. A `b` of infinity, or of 1e20 or more, means no limit.
 
     Examples:
         >>> print(jaxgp.Halfspace([1, 1], 2).project([1, 2]))
@@ -165,9 +172,7 @@ class Halfspace(_OneRow):
 
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """`ineq = a'normal / a'a` on the boundary, and zero inside."""
-        (a, b), (flat, unravel) = self._row(x), ravel(normal)
+        (a, b), weight = self._row(x), self._multiplier(normal)
         terms = a * ravel(x)[0]
         tight = b - terms.sum() <= epsilon(a) ** 0.5 * (jnp.abs(terms).sum() + largest(a))
-        weight = _weight(a, jnp.sum(a * flat))
-        ineq = jnp.where(tight & (weight > 0), weight, 0)
-        return Multipliers(ineq[None], flat[:0], unravel(jnp.zeros_like(flat)))
+        return on_rows(normal, ineq=jnp.where(tight & (weight > 0), weight, 0))

@@ -16,6 +16,8 @@ from jaxgp.sets.points import as_point, ravel
 # A projection rounds each entry by about this many epsilons of the largest one.
 ROUNDING_ERRORS = 16
 
+INTERSECT = "For several constraints on the same entries, use one Polyhedron or one Nonlinear."
+
 
 class LinearForm(NamedTuple):
     """`Gx <= h`, `Ax = b` and `lb <= x <= ub` on the ravelled point. Blocks can have no rows."""
@@ -101,6 +103,29 @@ class VectorSet(Set):
 def _project_entries(constraint: VectorSet, point: PyTree) -> PyTree:
     flat, unravel = ravel(point)
     return unravel(constraint.project_vector(flat, point))
+
+
+def on_rows(
+    normal: PyTree, ineq: jax.Array | None = None, eq: jax.Array | None = None
+) -> Multipliers:
+    """The multipliers of a set that has rows and no bounds."""
+    none = ravel(normal)[0][:0]
+    ineq, eq = (none if block is None else jnp.ravel(block) for block in (ineq, eq))
+    return Multipliers(ineq, eq, jax.tree.map(jnp.zeros_like, normal))
+
+
+def set_remedy(given: Any) -> str:
+    """What to write in place of something that was passed as a set, and is none."""
+    if isinstance(given, type):
+        return f"Pass an instance: {given.__name__}()."
+    leaves = jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, Set))
+    if any(isinstance(leaf, Set) for leaf in leaves):
+        return f"For a set on each part, use jaxgp.Product. {INTERSECT}"
+    if any(map(callable, leaves)) or hasattr(given, "fun"):
+        return "For functions, use jaxgp.Nonlinear(eq, ineq), whose inequalities are ineq(x) <= 0."
+    if hasattr(given, "A"):
+        return "For linear constraints, use jaxgp.Polyhedron(G, h, A, b, lb, ub)."
+    return "For bounds, use jaxgp.Box(lb, ub): all the lower bounds, then all the upper."
 
 
 def tolerance(tol: ArrayLike | None, like: jax.Array) -> ArrayLike:

@@ -56,8 +56,18 @@ class NonNegative(Box):
 
 def spread_bounds(owner: str, lb: PyTree, ub: PyTree, x: PyTree) -> tuple[PyTree, PyTree]:
     """Bounds as users give them, broadcast to the point `x`."""
+    if ub is None and isinstance(x, jax.Array) and x.ndim == 1 and _is_pairs(lb):
+        raise ValueError(
+            f"{owner}'s lb is a list of pairs, but the point has shape {x.shape}. Pass all the "
+            "lower bounds as lb and all the upper as ub: lb, ub = zip(*pairs)."
+        )
     both = spread(f"{owner}'s lb", lb, x, -jnp.inf), spread(f"{owner}'s ub", ub, x, jnp.inf)
     return jax.tree.map(widen_to_infinity, both)
+
+
+def _is_pairs(bound: PyTree) -> bool:
+    is_pair = lambda entry: isinstance(entry, list | tuple) and len(entry) == 2
+    return isinstance(bound, list | tuple) and len(bound) > 0 and all(map(is_pair, bound))
 
 
 def clip(y: jax.Array, lb: jax.Array, ub: jax.Array) -> jax.Array:

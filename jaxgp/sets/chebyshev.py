@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.inputs import as_array, working_dtype
+from jaxgp.core.inputs import working_dtype
+from jaxgp.core.module import PyTree
 from jaxgp.qp.api import solve_lp
 from jaxgp.sets.box import Box
 from jaxgp.sets.polyhedron import Polyhedron
@@ -75,7 +76,11 @@ def _count_variables(polyhedron: Polyhedron) -> int:
     rows = [np.shape(m) for m in (polyhedron.G, polyhedron.A) if m is not None]
     sizes = [shape[-1] if shape else 1 for shape in rows if shape != (0,)]
     bounds = [b for b in (polyhedron.lb, polyhedron.ub) if b is not None]
-    sizes = sizes or [max(as_array("A bound", b).size for b in bounds)] if rows or bounds else []
-    if not sizes:
+    if not sizes and not bounds:
         raise ValueError("polyhedron has no constraint, so its dimension is not known.")
-    return sizes[0]
+    return sizes[0] if sizes else max(_length(bound) for bound in bounds)
+
+
+def _length(bound: PyTree) -> int:
+    # A list may hold None, and tracers that NumPy cannot read.
+    return len(bound) if isinstance(bound, list | tuple) else np.size(bound)

@@ -9,7 +9,7 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.precision import full_precision
 from jaxgp.sets.balls import polar_form
 from jaxgp.sets.base import ROUNDING_ERRORS, VectorSet, nan_if
-from jaxgp.sets.points import outline
+from jaxgp.sets.points import matrix_shape
 
 
 class SecondOrderCone(VectorSet):
@@ -46,12 +46,7 @@ class PSDCone(VectorSet):
 
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project a ravelled matrix."""
-        shape, *others = (leaf.shape for leaf in jax.tree.leaves(point))
-        if others or len(shape) != 2 or shape[0] != shape[1]:
-            raise ValueError(
-                f"PSDCone needs one square matrix, but the point has shape {outline(point)}. "
-                "For a batch, use jax.vmap; for several matrices, jaxgp.Product."
-            )
+        shape = matrix_shape("PSDCone", point, square=True)
         finite = jnp.isfinite(y).all()
         Y = _symmetric(jnp.where(finite, y, 0).reshape(shape))
         return nan_if(~finite, _symmetric(_positive_part(Y, *eigh(stop_gradient(Y))))).ravel()

@@ -9,7 +9,7 @@ from jaxgp.core import control
 from jaxgp.core.batching import chunked
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.solution import Multipliers
-from jaxgp.sets.base import LinearForm, VectorSet, nan_if, tolerance, with_derivative_of
+from jaxgp.sets.base import LinearForm, VectorSet, nan_if, on_rows, tolerance, with_derivative_of
 from jaxgp.sets.points import ravel
 
 
@@ -40,12 +40,11 @@ class Monotone(VectorSet):
 
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """The running sums of `normal`, where neighbours are level."""
-        flat, unravel = ravel(normal)
+        flat, _ = ravel(normal)
         sums = jnp.cumsum(flat)[:-1]
         flat_x, _ = ravel(x)
         level = jnp.diff(flat_x) <= tolerance(None, flat) * jnp.maximum(1, jnp.abs(flat_x[1:]))
-        ineq = jnp.where(level & (sums > 0), sums, 0)
-        return Multipliers(ineq, flat[:0], unravel(jnp.zeros_like(flat)))
+        return on_rows(normal, ineq=jnp.where(level & (sums > 0), sums, 0))
 
 
 class _Stack(NamedTuple):

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxgp.core.inputs import as_array
 from jaxgp.core.module import PyTree
 from jaxgp.core.precision import full_precision
-from jaxgp.sets.base import LinearForm, Set, tolerance
+from jaxgp.sets.base import LinearForm, Set, set_remedy, tolerance
 from jaxgp.sets.points import as_point, ravel
 
 
@@ -30,8 +30,8 @@ class NonlinearConstraints(Set):
                 )
         if not isinstance(self.within, Set | None):
             raise TypeError(
-                "Nonlinear's within must be a set, such as jaxgp.Box(lb, ub), "
-                f"but is a {type(self.within).__name__}."
+                f"Nonlinear's within must be a set, but is a {type(self.within).__name__}. "
+                + set_remedy(self.within)
             )
 
     @full_precision

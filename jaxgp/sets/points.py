@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.inputs import as_array, working_dtype
+from jaxgp.core.inputs import as_array, is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
 
 
@@ -23,9 +23,7 @@ def as_point(name: str, point: PyTree) -> PyTree:
     dtype = working_dtype(point)
 
     def convert(leaf: Any) -> jax.Array:
-        is_float = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-        keeps_dtype = is_float and not getattr(leaf, "weak_type", False)
-        wanted = jax.dtypes.canonicalize_dtype(leaf.dtype) if keeps_dtype else dtype
+        wanted = jax.dtypes.canonicalize_dtype(leaf.dtype) if is_typed_float(leaf) else dtype
         return jnp.asarray(as_array(name, leaf), wanted)
 
     return jax.tree.map(convert, point, is_leaf=_is_nested_numbers)
@@ -57,6 +55,17 @@ def children(node: PyTree) -> tuple[list[PyTree], Any]:
 def outline(point: PyTree) -> str:
     """The structure and shapes of a pytree, for an error message."""
     return repr(jax.tree.map(np.shape, point))
+
+
+def matrix_shape(owner: str, point: PyTree, *, square: bool = False) -> tuple[int, int]:
+    """The shape of a point that must be one matrix."""
+    shape, *others = (leaf.shape for leaf in jax.tree.leaves(point))
+    if others or len(shape) != 2 or (square and shape[0] != shape[1]):
+        raise ValueError(
+            f"{owner} needs one {'square ' * square}matrix, but the point has shape "
+            f"{outline(point)}. For a batch, use jax.vmap; for several matrices, jaxgp.Product."
+        )
+    return shape
 
 
 def spread(name: str, values: PyTree, point: PyTree, missing: float = np.nan) -> PyTree:

@@ -8,7 +8,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxgp.core.module import PyTree
 from jaxgp.core.solution import Multipliers
-from jaxgp.sets.base import LinearForm, Set
+from jaxgp.sets.base import INTERSECT, LinearForm, Set
 from jaxgp.sets.box import Box
 from jaxgp.sets.points import as_point, children, outline, ravel
 
@@ -74,9 +74,11 @@ def _pair(sets: PyTree, x: PyTree) -> list[tuple[Set, PyTree]]:
     is_sequence = isinstance(sets, list | tuple) and (is_array or isinstance(x, list | tuple))
     parts, wanted = (list(x), structure) if is_sequence else children(x)
     if structure != wanted or len(own) != len(parts):
+        is_set = lambda node: isinstance(node, Set)
+        kinds = jax.tree.map(lambda one: type(one).__name__, sets, is_leaf=is_set)
         raise ValueError(
-            f"Product's sets have the structure {structure}, but the point (x0) has {outline(x)}. "
-            "Give a set, or None, for each part."
+            f"Product's sets have the structure {kinds}, but the point (x0) has {outline(x)}. "
+            f"Give a set, or None, for each part. {INTERSECT}"
         )
     return list(itertools.chain.from_iterable(map(_pair, own, parts)))
 

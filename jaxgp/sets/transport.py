@@ -7,16 +7,17 @@ from jax.typing import ArrayLike
 from jaxgp.core.module import PyTree
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import LinearForm, VectorSet, data_tolerance, nan_if, store_arrays, unit_of
-from jaxgp.sets.points import outline, ravel
+from jaxgp.sets.points import matrix_shape, ravel
 from jaxgp.sets.transport_dual import solve_transport
 
 
 class Transport(VectorSet):
     """The matrices `X >= 0` whose rows add up to `rows` and whose columns add up to `columns`.
 
-    The projection is `max(Y[i, j] - u[i] - v[j], 0)`. An interior-point method finds `u` and `v`
-    to rounding, with one factorization of the size of the shorter side in each step. The set is
-    empty unless `rows` and `columns` have the same total. A scalar stands for equal sums.
+    The projection is `max(Y[i, j] - u[i] - v[j], 0)`. Mehrotra's interior-point method (1992)
+    finds `u` and `v` to rounding, with one factorization of the size of the shorter side in each
+    step. The set is empty unless `rows` and `columns` have the same total. A scalar stands for
+    equal sums.
 
     Examples:
         >>> print(jaxgp.Transport([1, 1], [1, 1]).project([[1.0, 0.0], [0.0, 0.0]]).round(6))
@@ -65,13 +66,7 @@ class Transport(VectorSet):
         return nan_if(~valid, (X.T, u, v))
 
     def _sums(self, y: jax.Array, point: PyTree) -> list[jax.Array]:
-        shape, *others = (leaf.shape for leaf in jax.tree.leaves(point))
-        if others or len(shape) != 2:
-            raise ValueError(
-                f"Transport needs one matrix, but the point has shape {outline(point)}. "
-                "For a batch, use jax.vmap."
-            )
-        sums = []
+        shape, sums = matrix_shape("Transport", point), []
         for name, count in zip(("rows", "columns"), shape, strict=True):
             given = jnp.asarray(getattr(self, name), y.dtype)
             if given.shape not in ((), (count,), (count, 1)):

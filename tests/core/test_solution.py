@@ -39,3 +39,23 @@ def test_a_traced_solution_can_be_printed():
 def test_a_missing_history_column_lists_the_others():
     with pytest.raises(AttributeError, match="It has: x, value"):
         _ = jaxgp.History({"x": 0, "value": 0}).step_size
+
+
+def test_an_index_picks_from_a_batch():
+    batch = solution_with([0, 3, 0], solver="Rosen")
+    assert batch[1].status == 3 and batch[-1].x["w"].shape == () and batch[1].solver == "Rosen"
+    assert batch[1:].status.tolist() == [3, 0] and batch[~batch.success].status.tolist() == [3]
+    assert jax.jit(lambda batch, index: batch[index].status)(batch, 1) == 3
+    with pytest.raises(IndexError):
+        batch[3]
+    with pytest.raises(TypeError, match="not iterable"):
+        list(batch)
+    for solution, index in ((batch, "x"), (batch[0], 0)):
+        with pytest.raises(TypeError, match="as in solution.x"):
+            solution[index]
+
+
+def test_a_field_of_another_library_is_translated():
+    with pytest.raises(AttributeError, match="Use solution.value"):
+        _ = solution_with(0).fun
+    assert not hasattr(solution_with(0), "colour")

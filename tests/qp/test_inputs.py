@@ -54,7 +54,16 @@ def test_every_form_of_input_gives_the_same_answer(form):
         ({"P": np.ones((5, 2, 2))}, r"P has shape \(5, 2, 2\).*jax.vmap"),
         ({"x0": np.ones(3)}, r"x0 has shape \(3,\)"),
         ({"tol": -1.0}, "tol must be"),
-        ({"max_steps": 1.5}, "max_steps must be a Python int"),
+        ({"max_steps": 1.5}, r"max_steps must be a Python int.*int\(\)"),
+        ({"G": np.ones((2, 3)), "h": np.ones(3)}, "try the transpose"),
+        ({"lb": [0, None]}, "lb holds None.*-inf"),
+        ({"G": jaxgp.Box(0, 1), "h": None}, "given a set.*jaxgp.minimize"),
+        ({"q": np.sum}, "q must hold real numbers.*order of the arguments"),
+        ({"bounds": (0, 1)}, "solve_qp has no keyword 'bounds'.*lb="),
+        ({"A_ub": [1, 2]}, "Pass G= and h=.*lb=0"),
+        ({"max_iter": 5}, "Pass max_steps="),
+        ({"warmstart": None}, "Did you mean 'warm_start'"),
+        ({"colour": 1}, "It takes P, q, G"),
         ({"elastic": -1.0}, "elastic"),
         ({"solver": jaxgp.ADMM}, r"Pass an instance: solver=ADMM\(\)"),
         ({"solver": jaxgp.TwoMetric()}, "cannot solve a QP.*DualActiveSet"),
@@ -67,6 +76,11 @@ def test_every_form_of_input_gives_the_same_answer(form):
 def test_a_mistake_is_named(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxgp.solve_qp(**CLEAN | change)
+
+
+def test_a_traced_step_limit_is_told_to_be_static():
+    with pytest.raises(TypeError, match="mark it static"):
+        jax.jit(lambda steps: jaxgp.solve_lp([1.0], max_steps=steps))(3)
 
 
 def test_a_huge_sparse_problem_is_refused_before_it_is_filled_in():
