@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.solution import Solution
+from jaxgp.core.module import PyTree
+from jaxgp.core.solution import Solution, read_history
 from jaxgp.sets.base import Set
 from jaxgp.sets.box import Box
 from jaxgp.sets.chebyshev import ChebyshevBox
 from jaxgp.sets.nonlinear import NonlinearConstraints
+from jaxgp.sets.points import ravel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,11 +21,15 @@ if TYPE_CHECKING:
 Solutions = Solution | Sequence[Solution] | Mapping[str, Solution]
 GRID = 300
 REGION_COLOR, BOX_COLOR = "#4c9f70", "#7b4fa3"
+# matplotlib's colors, with the green and the purple that the region and the box resemble last.
+SOLVE_COLORS = ("C0", "C1", "C3", "C5", "C6", "C9", "C8", "C7", "C4", "C2")
+# Both axes share one scale, so that angles are true, unless the frame is narrower than this.
+NARROWEST_FRAME = 1 / 3
 
 
 def path(
     solutions: Solutions,
-    fun: Callable[[jax.Array], Any] | None = None,
+    fun: Callable[[PyTree], Any] | None = None,
     constraint: Set | None = None,
     *,
     box: ChebyshevBox | Box | None = None,
@@ -32,9 +38,11 @@ def path(
 ) -> "Axes":
     """Draw the iterates of solves in two variables, from a hollow start to a star at the end.
 
+    A solve that did not succeed ends in a cross.
+
     Args:
         solutions: A solution with a history, a batch, a list, or a dict whose keys are the labels.
-        fun: The objective, as a function of a vector, to draw its contours.
+        fun: The objective, as `minimize` takes it, to draw its contours.
         constraint: The set, to shade the feasible region.
         box: A result of `chebyshev_box`, or any box, to outline.
         limits: The ranges of the two variables. The default fits the iterates and the box.
@@ -46,32 +54,43 @@ def path(
         >>> jaxgp.plot.path(solution, loss, square).get_xlabel()
         '$x_1$'
     """
-    groups = {label: _rows(solution, "x") for label, solution in _labelled(solutions).items()}
+    if isinstance(fun, Set):
+        raise TypeError("plot.path takes the objective before the set. Pass it as constraint=.")
+    labelled = _labelled(solutions)
+    groups = {label: _rows(solution, "x") for label, solution in labelled.items()}
     tracks = [track for group in groups.values() for track in group]
     if sizes := {track.shape[1] for track in tracks} - {2}:
         raise ValueError(
             f"plot.path draws two variables, but a solution has {min(sizes)}. Use plot.convergence."
         )
+    point = _zero_point(next(iter(labelled.values())))
+    unravel = ravel(point)[1]
     box = box.box if isinstance(box, ChebyshevBox) else box
-    corners = np.empty((0, 2)) if box is None else np.array(box.bounds(np.zeros(2)))
+    bounds = () if box is None else box.bounds(point)
+    corners = np.reshape([ravel(bound)[0] for bound in bounds], (-1, 2))
     limits = limits or _frame(np.vstack([*tracks, corners]))
 
     ax = ax or _new_axes()
     grid = np.stack(np.meshgrid(*(np.linspace(low, high, GRID) for low, high in limits)))
     if fun is not None:
-        _draw_contours(ax, grid, _over(grid, fun))
+        _draw_contours(ax, grid, _over(grid, lambda x: fun(unravel(x))))
     if constraint is not None:
-        _draw_region(ax, grid, constraint)
+        _draw_region(ax, grid, constraint, point)
     if box is not None:
         outline = corners[[0, 1, 1, 0, 0], 0], corners[[0, 0, 1, 1, 0], 1]
         ax.plot(*outline, "--", color=BOX_COLOR, label="box")
     for index, (label, group) in enumerate(groups.items()):
-        style: dict[str, Any] = {"color": f"C{index}", "zorder": 3}
+        style: dict[str, Any] = {"color": SOLVE_COLORS[index % len(SOLVE_COLORS)], "zorder": 3}
+        solved = np.ravel(labelled[label].success)
         for number, track in enumerate(group):
             ax.plot(*track.T, ".-", linewidth=1.2, label=None if number else label, **style)
             ax.plot(*track[0], "o", markerfacecolor="white", **style)
-            ax.plot(*track[-1], "*", markersize=13, **style)
-    ax.set(xlim=limits[0], ylim=limits[1], xlabel="$x_1$", ylabel="$x_2$")
+            ax.plot(*track[-1], "*" if solved[number] else "x", markersize=13, **style)
+    xlabel, ylabel = _axis_names(point)
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel=xlabel, ylabel=ylabel)
+    sides = np.ptp(limits, axis=1)
+    if sides.min() >= NARROWEST_FRAME * sides.max():
+        ax.set_aspect("equal")
     ax.legend()
     return ax
 
@@ -91,12 +110,13 @@ def convergence(solutions: Solutions, *, ax: "Axes | None" = None) -> "Axes":
     groups = {label: _rows(one, "residual") for label, one in _labelled(solutions).items()}
     ax = ax or _new_axes()
     for index, (label, group) in enumerate(groups.items()):
-        opacity = max(0.1, len(group) ** -0.4)
+        color, opacity = SOLVE_COLORS[index % len(SOLVE_COLORS)], max(0.1, len(group) ** -0.4)
         for number, residuals in enumerate(group):
             # A residual of zero has no place on a log scale.
-            shown = np.maximum(residuals[:, 0], np.finfo(residuals.dtype).eps)
+            floor = residuals[residuals > 0].min(initial=np.finfo(residuals.dtype).eps)
+            shown = np.maximum(residuals[:, 0], floor)
             style = ".-" if len(shown) <= 50 else "-"
-            ax.plot(shown, style, color=f"C{index}", alpha=opacity, label=None if number else label)
+            ax.plot(shown, style, color=color, alpha=opacity, label=None if number else label)
     ax.set(xlabel="step", ylabel="residual", yscale="log")
     ax.locator_params(axis="x", integer=True)
     ax.legend()
@@ -126,13 +146,24 @@ def _labelled(solutions: Solutions) -> Mapping[str, Solution]:
 
 def _rows(solution: Solution, column: str) -> list[np.ndarray]:
     """For each problem, a column of its history up to the last step, as a matrix."""
-    if solution.history is None:
-        raise ValueError("This solution has no history to draw. Solve with history=True.")
-    steps = np.ravel(solution.steps)
-    length = solution.history.residual.shape[-1]
-    leaves = jax.tree.leaves(getattr(solution.history, column))
+    history, steps = read_history(solution), np.ravel(solution.steps)
+    length, leaves = history.residual.shape[-1], jax.tree.leaves(getattr(history, column))
     table = np.concatenate([np.reshape(v, (len(steps), length, -1)) for v in leaves], axis=2)
     return [rows[: last + 1] for rows, last in zip(table, steps, strict=True)]
+
+
+def _zero_point(solution: Solution) -> PyTree:
+    """Zeros shaped like the `x` of one problem."""
+    batch_axes = np.ndim(solution.steps)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[batch_axes:]), solution.x)
+
+
+def _axis_names(point: PyTree) -> list[str]:
+    names = [
+        jax.tree_util.keystr(keys, simple=True, separator=".")
+        for keys, _ in jax.tree.leaves_with_path(point)
+    ]
+    return names if len(names) == 2 and not names[0].isdigit() else ["$x_1$", "$x_2$"]
 
 
 def _frame(points: np.ndarray) -> Any:
@@ -153,17 +184,19 @@ def _draw_contours(ax: "Axes", grid: np.ndarray, values: np.ndarray) -> None:
     ax.contour(*grid, values, levels, colors="0.7", linewidths=0.7, linestyles="solid")
 
 
-def _draw_region(ax: "Axes", grid: np.ndarray, constraint: Set) -> None:
+def _draw_region(ax: "Axes", grid: np.ndarray, constraint: Set, point: PyTree) -> None:
     """Shade where the inequalities hold, and draw each equality as a curve."""
     curved = constraint if isinstance(constraint, NonlinearConstraints) else None
-    form = (curved.within_form if curved else constraint.linear_form)(jnp.zeros(2))
+    form = (curved.within_form if curved else constraint.linear_form)(point)
+    unravel = ravel(point)[1]
 
     def rows(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         if form is None:
             # A set known only by its projection is drawn one cell thick, so that a curve shows.
             cell = max(np.ptp(grid[0]), np.ptp(grid[1])) / GRID
-            return jnp.linalg.norm(constraint.project(x) - x)[None] - cell, x[:0]
-        ineq, eq = curved.values(x) if curved else (x[:0], x[:0])
+            nearest, _ = ravel(constraint.project(unravel(x)))
+            return jnp.linalg.norm(nearest - x)[None] - cell, x[:0]
+        ineq, eq = curved.values(unravel(x)) if curved else (x[:0], x[:0])
         ineq = jnp.concatenate([ineq, form.G @ x - form.h, form.lb - x, x - form.ub])
         return ineq, jnp.concatenate([eq, form.A @ x - form.b])
 

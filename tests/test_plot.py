@@ -27,7 +27,7 @@ def batch():
     ],
 )
 def test_path_draws_the_iterates_over_the_region(batch, constraint, inside, outside):
-    one, ax = jax.tree.map(lambda leaf: leaf[1], batch), Figure().subplots()
+    one, ax = batch[1], Figure().subplots()
     assert jaxgp.plot.path({"mine": one}, loss, constraint, box=jaxgp.Box(0, 0.5), ax=ax) is ax
     lines = {line.get_label(): line.get_xydata() for line in ax.lines}
     np.testing.assert_array_equal(lines["mine"], one.history.x[: one.steps + 1])
@@ -43,7 +43,34 @@ def test_convergence_draws_each_problem_of_a_batch(batch):
     assert ax.lines[0].get_ydata()[0] == batch.history.residual[0, 0]
 
 
+def test_path_takes_the_objective_and_the_set_of_a_pytree_solve(batch):
+    named = lambda x: {"height": x[..., 0], "rate": x[..., 1]}
+    history = jaxgp.History(batch.history.columns | {"x": named(batch.history.x)})
+    solutions = batch.replace(x=named(batch.x), history=history)
+    bounds, ax = jaxgp.Box(0.0, {"height": 1.0, "rate": 0.5}), Figure().subplots()
+    jaxgp.plot.path(solutions, lambda p: p["height"] * p["rate"], bounds, box=bounds, ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("height", "rate")
+    region = next(artist for artist in ax.collections if artist.filled).get_paths()[0]
+    assert region.contains_point((0.8, 0.3)) and not region.contains_point((0.3, 0.8))
+
+
+def test_path_crosses_out_a_failure_and_keeps_angles_true(batch):
+    ax = jaxgp.plot.path(batch.replace(status=jnp.array([0, 1, 0])), ax=Figure().subplots())
+    assert [line.get_marker() for line in ax.lines[2::3]] == ["*", "x", "*"]
+    assert ax.get_aspect() == 1
+    narrow = jaxgp.plot.path(batch, limits=((0, 100), (0, 1)), ax=Figure().subplots())
+    assert narrow.get_aspect() == "auto"
+
+
+def test_convergence_draws_a_residual_below_epsilon_where_it_is(batch):
+    history = jaxgp.History({"residual": np.array([1.0, 1e-20, 0.0])})
+    ax = jaxgp.plot.convergence(batch[0].replace(steps=2, history=history), ax=Figure().subplots())
+    assert ax.lines[0].get_ydata().tolist() == [1.0, 1e-20, 1e-20]
+
+
 def test_what_is_missing_is_named(batch, monkeypatch):
+    with pytest.raises(TypeError, match="constraint="):
+        jaxgp.plot.path(batch, jaxgp.Box(0, 1))
     with pytest.raises(ValueError, match="history=True"):
         jaxgp.plot.convergence(batch.replace(history=None))
     wide = jaxgp.History(batch.history.columns | {"x": (batch.history.x,) * 2})
