@@ -8,6 +8,7 @@ nav:
   - sets.md
   - solvers.md
   - status.md
+  - plots.md
   - derivatives.md
   - batches.md
   - float32.md
@@ -28,6 +29,8 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            # The other members serve the solvers, and may change between releases.
+            filters: ["^(project|solve_projection|contains|bounds|success|message)$"]
             docstring_options:
               warn_missing_types: false
 validation:

@@ -58,6 +58,7 @@ def starting_states(count):
 def main(updates):
     weights, states = jnp.array([10.0, 1.0, 1.0]), starting_states(1024)
     solve = jax.jit(jax.vmap(plan, (None, 0)))
+    print("Compiling the batch, which takes some seconds", flush=True)
     jax.block_until_ready(solve(weights, states))
     start = time.perf_counter()
     solutions = jax.block_until_ready(solve(weights, states))
@@ -70,7 +71,7 @@ def main(updates):
     def loss(log_weights):
         return jax.vmap(driving_cost, (None, 0))(jnp.exp(log_weights), states[:64]).mean()
 
-    print("Tuning the cost weights by gradient descent through 64 closed-loop runs")
+    print("Tuning the cost weights by gradient descent through 64 closed-loop runs", flush=True)
     optimizer, log_weights = optax.adam(0.3), jnp.log(weights)
     evaluate, memory = jax.jit(jax.value_and_grad(loss)), optimizer.init(log_weights)
     for update in range(updates + 1):
