@@ -1,4 +1,4 @@
-"""Hints that make XLA compile fewer kernels. None of them changes a value.
+"""Hints that shape the kernels that XLA compiles. None of them changes a value.
 
 On a CPU, a first call pays about 10 ms for each kernel, however little it does. XLA gives every
 array that a loop carries or a product reads its own kernel, and repeats shared work in each.
@@ -42,6 +42,11 @@ def _add_zero(arrays: list[jax.Array]) -> tuple[jax.Array, ...]:
     ]
     add = lambda a, b: lax.bitwise_or(a, b) if a.dtype == bool else lax.add(a, b)
     return lax.reduce(pairs, zeros, lambda left, right: list(map(add, left, right)), (axis,))
+
+
+def transposed(matrix: jax.Array) -> jax.Array:
+    """`matrix.T`, stored. A CPU wakes threads for a small batched product that must transpose."""
+    return lax.optimization_barrier(lax.optimization_barrier(matrix).T)
 
 
 def without_hoisting(loop_result: T) -> T:

@@ -12,13 +12,19 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
+from jaxgp.core import control
 from jaxgp.core.batching import chunked
+from jaxgp.core.kernels import together, without_hoisting
 
 Result = TypeVar("Result")
 
 # From this many right-side entries on, OpenBLAS wakes threads, which costs more than a small solve.
 THREADED_ENTRIES = 1024
+# Up to this order, eliminating in a whole batch at once beats calling LAPACK for each matrix.
+SMALL_ORDER = 32
+WINDOW, MOST_WINDOWS = 32, 4
 
 
 def one_at_a_time(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -70,10 +76,36 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return values, vectors
 
 
-@one_at_a_time
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
-    """The lower `W` with `W'W = matrix⁻¹`; NaN unless the matrix is positive definite."""
-    return invert_lower(cholesky(matrix))
+    """The lower `W` with `W'W = matrix⁻¹`. It is finite only if the matrix is positive definite."""
+    if len(matrix) > SMALL_ORDER:
+        return invert_lower(cholesky(matrix))
+    table, index = _eliminate(matrix), jnp.arange(len(matrix))
+    roots = lax.rsqrt(diagonal(table))
+    unit_lower = jnp.where(index[:, None] > index, -table * roots * roots, index[:, None] == index)
+    return roots[:, None] * unit_lower
+
+
+def is_definite(matrix: jax.Array) -> jax.Array:
+    """Whether a symmetric matrix is positive definite."""
+    if len(matrix) > SMALL_ORDER:
+        return jnp.isfinite(cholesky(matrix)[-1, -1])
+    return jnp.all(diagonal(_eliminate(matrix)) > 0)
+
+
+@jax.jit
+def _eliminate(matrix: jax.Array) -> jax.Array:
+    """For `matrix = LDL'`, a table with `D` on its diagonal and `-L⁻¹D` below it."""
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def clear_column(k: jax.Array, table: jax.Array) -> jax.Array:
+        # What is left to eliminate is symmetric, so the row holds the column too.
+        row = entry(table, k)
+        factors = jnp.where(index > k, row, 0) / entry(row, k)
+        row, factors = together((jnp.where(index == k, 0, row), factors))
+        return table - factors[:, None] * row
+
+    return without_hoisting(control.repeat(len(matrix), clear_column, matrix))
 
 
 @one_at_a_time
@@ -95,11 +127,39 @@ def diagonal(matrix: jax.Array) -> jax.Array:
 
 def arg_largest(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The index of the largest entry, and that entry. On a CPU this beats `argmax` threefold."""
-    best = jnp.max(scores)
-    last = len(scores) - 1
-    return jnp.min(jnp.where(scores == best, jnp.arange(last + 1, dtype=jnp.int32), last)), best
+    best, last = _overlapped(jnp.maximum, scores).max(), len(scores) - 1
+    places = jnp.where(scores == best, jnp.arange(last + 1, dtype=jnp.int32), last)
+    return _overlapped(jnp.minimum, places).min(), best
+
+
+def _overlapped(join: Callable[..., jax.Array], vector: jax.Array) -> jax.Array:
+    """Join a short vector's windows, since XLA splits a longer reduction into three kernels."""
+    count = -(-len(vector) // WINDOW)
+    if count > MOST_WINDOWS:
+        return vector
+    width = -(-len(vector) // count)
+    starts = [min(first, len(vector) - width) for first in range(0, len(vector), width)]
+    return functools.reduce(join, [vector[first : first + width] for first in starts])
 
 
 def entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     """The slice at an index that is known not to be negative."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+_update = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+
+
+@custom_vmap
+def with_entry(array: jax.Array, index: jax.Array, item: jax.Array) -> jax.Array:
+    """The array with `item` at an index. Where a batch shares the index, it needs no scatter."""
+    return _update(array, item, index, 0)
+
+
+@with_entry.def_vmap
+def _with_entries(size: int, batched: list[bool], *args: jax.Array) -> tuple[jax.Array, bool]:
+    widen = lambda array, is_batched: array if is_batched else lax.broadcast(array, (size,))
+    arrays, indices, items = map(widen, args, batched)
+    if batched[1]:
+        return jax.vmap(_update, (0, 0, 0, None))(arrays, items, indices, 0), True
+    return _update(arrays, items, args[1], 1), True

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import cholesky, diagonal, epsilon, largest
+from jaxgp.core.linalg import diagonal, epsilon, is_definite, largest
 from jaxgp.qp.problem import QP
 
 
@@ -17,7 +17,7 @@ def forgiven_shift(P: jax.Array) -> jax.Array:
 
 
 def is_convex(qp: QP) -> jax.Array:
-    """Whether `P` has a Cholesky factor once it is shifted by its rounding."""
+    """Whether `P` is definite once it is shifted by its rounding."""
     if qp.linear:
         return jnp.bool_(True)
-    return jnp.isfinite(cholesky(qp.P + jnp.diag(forgiven_shift(qp.P)))[-1, -1])
+    return is_definite(qp.P + jnp.diag(forgiven_shift(qp.P)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.batching import any_in_batch
 from jaxgp.core.driver import Rounds
-from jaxgp.core.kernels import together
+from jaxgp.core.kernels import together, transposed
 from jaxgp.core.linalg import arg_largest, diagonal, entry, epsilon, largest
 from jaxgp.core.reductions import fold
 from jaxgp.core.status import RUNNING, Status, first_status
@@ -94,7 +94,7 @@ class DualActiveSet(QPSolver):
 
     def prepare(self, qp: QP) -> Factors:
         whitening = whiten(qp)
-        rows = qp.general().matrix @ whitening.matrix.T
+        rows = qp.general().matrix @ transposed(whitening.matrix)
         if qp.bounded or not len(rows):
             rows = jnp.concatenate([rows, whitening.matrix.T])
         norms = jnp.linalg.norm(rows, axis=1)

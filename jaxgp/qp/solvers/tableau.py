@@ -18,18 +18,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxgp.core import control
 from jaxgp.core.batching import any_in_batch
-from jaxgp.core.linalg import arg_largest, entry, epsilon, inverse_cholesky
+from jaxgp.core.kernels import transposed
+from jaxgp.core.linalg import arg_largest, entry, epsilon, inverse_cholesky, with_entry
 
 # A row is dependent when its squared distance from the working rows is below this many epsilons.
 DEPENDENT = 64
 # Places in the list beyond a full working set, so that it is seldom rebuilt.
 SPARE = 16
 # With more rows than this for each variable, a column of S is cheaper to compute than to store.
-GRAM_RATIO = 2
+GRAM_RATIO = 3
 
 
 class Pivot(NamedTuple):
@@ -60,10 +60,12 @@ def base_table(rows: jax.Array, equalities: int) -> Base:
 
     If they are nearly dependent, none enters, and the method adds those that it finds violated.
     """
-    gram = rows @ rows.T if len(rows) <= GRAM_RATIO * rows.shape[1] else None
+    gram = rows @ transposed(rows) if len(rows) <= GRAM_RATIO * rows.shape[1] else None
     if not equalities:
         return Base(rows, gram, rows.T[:0], jnp.zeros(len(rows), bool))
-    columns = rows[:equalities] @ rows.T if gram is None else gram[:equalities]
+    columns = (
+        transposed(rows @ transposed(rows[:equalities])) if gram is None else gram[:equalities]
+    )
     whitener = inverse_cholesky(columns[:, :equalities])
     is_regular = jnp.all(jnp.abs(whitener) < epsilon(rows) ** -0.25)
     own = jnp.eye(equalities, len(rows), dtype=rows.dtype)
@@ -107,15 +109,9 @@ class Tableau(NamedTuple):
 
     def apply(self, pivot: Pivot) -> "Tableau":
         """Take a pivot."""
-
-        def append(array: jax.Array, item: jax.Array) -> jax.Array:
-            return lax.dynamic_update_index_in_dim(
-                array, item, self.used, 0, allow_negative_indices=False
-            )
-
-        return Tableau(
-            append(self.vectors, pivot.vector), append(self.weights, pivot.weight), self.used + 1
-        )
+        is_next = jnp.arange(len(self.weights)) == self.used
+        weights = jnp.where(is_next, pivot.weight, self.weights)
+        return Tableau(with_entry(self.vectors, self.used, pivot.vector), weights, self.used + 1)
 
     def rebuild(
         self, base: Base, working: jax.Array, wanted: jax.Array
