@@ -5,7 +5,6 @@ settings in float64. A problem counts as solved when the status is `SUCCESS` and
 1e-6 of the best that any method found.
 """
 
-import argparse
 import functools
 import itertools
 import timeit
@@ -16,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
-from benchmarks.page import publish
+from benchmarks.page import command_line, publish
 
 SIZE, ROWS, SEEDS, CONDITIONS = 20, 15, 7, (1e1, 1e4)
 gradient_method = jaxgp.ProjectedGradient
@@ -102,9 +101,7 @@ def measure(family, solver):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/solvers.md")
-    write = parser.parse_args().write
+    write = command_line(__doc__).parse_args().write
     jax.config.update("jax_enable_x64", True)
     lines = [
         "| Problem | Method | Solved | Steps | Evaluations | Time, ms |",

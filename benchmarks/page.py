@@ -1,5 +1,6 @@
 """Put a benchmark's report into the manual."""
 
+import argparse
 import os
 import platform
 import re
@@ -8,6 +9,13 @@ from pathlib import Path
 import jax
 
 DOCS = Path(__file__).parent.parent / "docs"
+
+
+def command_line(description):
+    """A parser with the `--write` flag that `publish` takes."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--write", action="store_true", help="put the table into the manual")
+    return parser
 
 
 def hardware():

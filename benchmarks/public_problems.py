@@ -1,23 +1,22 @@
 """Score the default `solve_qp` and `solve_lp` on public problem sets.
 
-    JAXGP_PROBLEMS=/path/to/problems python benchmarks/public_problems.py mpc maros netlib
+    JAXGP_PROBLEMS=/path/to/problems python -m benchmarks.public_problems mpc maros netlib
 
 Each folder there holds one `.npz` file for each problem. The exit code is 1 after a false claim.
 """
 
-import argparse
 import collections
 import contextlib
 import os
-import re
 import sys
-import time
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxgp
+from benchmarks.measure import peak_mib, reset_peak, timed
+from benchmarks.page import command_line, publish
 
 SETS = ("mpc", "maros", "netlib", "netlib_infeasible")
 FORMS = ("original", "permuted", "rescaled", "dual")
@@ -97,56 +96,46 @@ def solve_with_piqp(arrays):
     return names.get(solver.solve(), "STALLED"), solver.result.x
 
 
-def timed(function, *args):
-    start = time.perf_counter()
-    return function(*args), time.perf_counter() - start
-
-
-def peak_mebibytes():
-    """The process's peak memory since the last call, where Linux reports it."""
-    with contextlib.suppress(OSError):
-        peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-        with contextlib.suppress(OSError):
-            Path("/proc/self/clear_refs").write_text("5")
-        return int(peak[1]) / 1024 if peak else np.nan
-    return np.nan
-
-
 def score(problem, form, options):
     """Solve one form of a problem, and return its line of the report."""
     problem = dual(problem) if form == "dual" else problem
     arrays, restore = disguise(problem, form, np.random.default_rng(options.seed))
     solver = options.solver and getattr(jaxgp, options.solver)()
-    solution, first = timed(solve, arrays, solver)
-    again = np.nan if options.once else timed(solve, arrays, solver)[1]
+    reset_peak()
+    first, solution = timed(solve, arrays, solver)
+    again = np.nan if options.once else timed(solve, arrays, solver)[0]
     status = jaxgp.Status(int(solution.status)).name
     verdict, distance = judge(problem, status, restore(np.asarray(solution.x)))
     row = {"verdict": verdict, "status": status, "error": distance, "steps": int(solution.steps)}
-    row |= {"first": first, "again": again, "peak": peak_mebibytes(), "piqp": np.nan, "peer": "-"}
+    row |= {"first": first, "again": again, "peak": peak_mib(), "piqp": np.nan, "peer": "-"}
     if not options.once:
         with contextlib.suppress(ImportError):
-            (status, x), row["piqp"] = timed(solve_with_piqp, arrays)
+            row["piqp"], (status, x) = timed(solve_with_piqp, arrays)
             row["peer"] = judge(problem, status, restore(x))[0]
     return row
 
 
-def summarize(groups):
-    print("\n| Set | Form | Solved | False claims | Time, s | Longest first call, s ", end="")
-    print("| Peak, MiB | PIQP solved | PIQP time, s |\n" + "|---" * 9 + "|")
+def table(groups):
+    lines = [
+        "| Set | Form | Solved | False claims | Time, s | Longest first call, s | Peak, MiB "
+        "| PIQP solved | PIQP time, s |",
+        "|---|---" + "|--:" * 7 + "|",
+    ]
     for (name, form), rows in groups.items():
         column = lambda key, rows=rows: np.array([row[key] for row in rows])
         solved, false = (np.sum(column("verdict") == verdict) for verdict in ("solved", "false"))
         total = column("again").sum()
-        peer = f"{np.sum(column('peer') == 'solved')} | {column('piqp').sum():.2f}"
-        print(
-            f"| `{name}` | {form} | {solved} of {len(rows)} | {false} | {total:.2f} "
+        peer = f"{np.sum(column('peer') == 'solved')} | {column('piqp').sum():.3g}"
+        lines.append(
+            f"| `{name}` | {form} | {solved} of {len(rows)} | {false} | {total:.3g} "
             f"| {column('first').max():.1f} | {column('peak').max():.0f} "
             f"| {'skipped | skipped' if '-' in column('peer') else peer} |"
         )
+    return "\n".join(lines)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = command_line(__doc__.splitlines()[0])
     parser.add_argument("sets", nargs="*", default=SETS, help="folders, or folder/pattern")
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS[:1])
     parser.add_argument("--solver", help="a solver's name, in place of the default")
@@ -173,7 +162,7 @@ def main():
                 line = "{verdict:9}{status:11}{error:7.0e}{steps:6}{first:8.1f}{again:8.3f}"
                 line += "{piqp:8.3f}{peak:7.0f}"
                 print(f"{path.stem:13}{form:9}" + line.format(**row), flush=True)
-    summarize(groups)
+    publish(table(groups), "reliability.md", "public", options.write)
     return int(any(row["verdict"] == "false" for rows in groups.values() for row in rows))
 
 

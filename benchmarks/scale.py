@@ -1,8 +1,6 @@
 """Time and memory as a batch or a problem grows tenfold: `python -m benchmarks.scale`."""
 
-import argparse
 import multiprocessing
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -10,8 +8,8 @@ import numpy as np
 
 import jaxgp
 from benchmarks import qp_cases, smooth_cases, workloads
-from benchmarks.page import publish
-from benchmarks.speed import peak_mib, timed
+from benchmarks.measure import peak_mib, timed
+from benchmarks.page import command_line, publish
 
 CHECKED = 500
 
@@ -22,9 +20,7 @@ def projections(count):
     y, b, G, h, A = (data[name] for name in "ybGhA")
     project = jaxgp.batch(lambda y, b: jaxgp.Polyhedron(G, h, A, b).project(y))
     project(y[:1024], b[:1024])
-    start = time.perf_counter()
-    x = np.asarray(project(y, b))
-    seconds = time.perf_counter() - start
+    seconds, x = timed(lambda: np.asarray(project(y, b)))
     beyond = peak_mib() - (y.nbytes + b.nbytes + x.nbytes) / 2**20
     rows = np.linspace(0, count - 1, CHECKED).astype(int)
     sample = {"P": np.eye(y.shape[1]), "q": -y[rows], "G": G, "h": h, "A": A, "b": b[rows]}
@@ -45,9 +41,7 @@ def in_float64(function, size):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
-    write = parser.parse_args().write
+    write = command_line(__doc__).parse_args().write
     lines = ["| Workload | Time, s | Peak, MiB | Worst error |", "|---|--:|--:|--:|"]
     for run in [(projections, 10**5), (projections, 10**6), (torsion, 300), (torsion, 949)]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:

@@ -1,21 +1,17 @@
 """Compare float32 answers with float64 ones: `python -m benchmarks.single_precision`."""
 
-import argparse
-
 import jax
 import numpy as np
 
 import jaxgp
 from benchmarks import qp_cases
-from benchmarks.page import publish
+from benchmarks.page import command_line, publish
 
 SEEDS, DISTANCE = 10, 1e-3
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/float32.md")
-    write = parser.parse_args().write
+    write = command_line(__doc__).parse_args().write
     jax.config.update("jax_enable_x64", True)
     lines = [
         f"| Workload | Problems | `SUCCESS` and within {DISTANCE} | Worst distance |",

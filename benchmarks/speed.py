@@ -5,11 +5,9 @@ contestants of a row then take turns, so that a busy machine slows them alike, a
 each counts. Every answer is checked outside the solvers.
 """
 
-import argparse
 import importlib.util
 import multiprocessing
 import os
-import resource
 import sys
 import time
 from typing import NamedTuple
@@ -20,7 +18,8 @@ from tqdm import tqdm
 
 import jaxgp
 from benchmarks import qp_cases, smooth_cases, workloads
-from benchmarks.page import DOCS, publish
+from benchmarks.measure import peak_mib, timed
+from benchmarks.page import DOCS, command_line, publish
 
 ACCURACY = 1e-6
 TURNS, SECONDS_A_TURN, SECONDS_A_ROW = 8, 0.5, 30
@@ -76,17 +75,6 @@ def build(workload, contestant, seed):
         # Its gradient is smoothed on purpose, so only its points are judged.
         errors = lambda answers: qp_cases.kkt_errors(data, answers[0])
     return getattr(qp_cases, contestant)(data), errors, ACCURACY
-
-
-def peak_mib():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def timed(call):
-    start = time.perf_counter()
-    answers = call()
-    return time.perf_counter() - start, answers
 
 
 def serve(pipe, workload, contestant, seed):
@@ -171,17 +159,16 @@ def plot(results, path):
     axes.axvline(1, color="black", linewidth=1)
     axes.set(xscale="log", xlabel="times as fast as the peer")
     axes.use_sticky_edges = False
-    axes.margins(x=0.15)
+    axes.margins(x=0.22)
     axes.invert_yaxis()
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("workloads", nargs="*", help="the default is all of them")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()
     if unknown := set(options.workloads) - {row.workload for row in ROWS}:
         parser.error(f"unknown workloads: {', '.join(unknown)}")

@@ -134,10 +134,11 @@ class _RowSum(NamedTuple):
 
 def _add_rows(general: General, weights: jax.Array) -> _RowSum:
     matrix, norms = general.matrix, row_norms(general.matrix)
-    (heaviest,) = fold(maxima=[jnp.abs(weights * norms)])
     terms, shares = weights[:, None] * matrix, quotient(weights != 0, norms)[:, None] * matrix
     at_stake = jnp.abs(weights * finite_part(general.side))[:, None] * (matrix != 0)
-    rows = _RowSum(*fold([terms, jnp.abs(terms), jnp.abs(shares), at_stake]))
+    heft = jnp.broadcast_to(jnp.abs(weights * norms)[:, None], matrix.shape)
+    *sums, heaviest = fold([terms, jnp.abs(terms), jnp.abs(shares), at_stake], [heft])
+    rows = _RowSum(*sums)
     return rows._replace(noise=precision(weights.dtype).floor * heaviest * rows.noise)
 
 

@@ -42,7 +42,10 @@ def factor(
     """
     (rows, n), p = qp.general.shape, qp.equalities
     count = rows if n + rows <= _SMALL_ORDER else min(rows, p + n, max(p, _LARGE_ORDER - n))
-    softness = softness + regularization / balance
+    rho, delta, inverse = together(
+        (regularization * balance, regularization / balance, 1 / balance)
+    )
+    softness = softness + delta
     corner = jnp.zeros_like(qp.P) if qp.linear else qp.P
     kept: jax.Array | slice = slice(count)
     if p < count < rows:
@@ -53,11 +56,11 @@ def factor(
     block = qp.general[kept]
     matrix = jnp.block([[corner, block.T], [block, jnp.zeros((count, count), block.dtype)]])
 
-    primal = linalg.diagonal(corner) + qp.bound_part(weights, sign=1) + regularization * balance
+    primal = linalg.diagonal(corner) + qp.bound_part(weights, sign=1) + rho
     pivots = jnp.concatenate([jnp.where(qp.fixed, jnp.inf, primal), softness[kept]])
     # Row pivoting needs comparable rows, so no diagonal entry is left above one.
     is_primal = jnp.arange(n + count) < n
-    natural = jnp.where(is_primal, balance, 1 / balance)
+    natural = jnp.where(is_primal, balance, inverse)
     scale = jax.lax.rsqrt(jnp.maximum(pivots, natural))
     pivots = jnp.minimum(pivots / natural, 1) * jnp.where(is_primal, 1, -1)
     scale, pivots = together((scale, pivots))

@@ -104,7 +104,7 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     finite gets infinity. `lean` trades run time for compile time.
     """
     general, constants, zero = qp.general(), precision(qp.q.dtype), jnp.zeros_like(qp.q)
-    x, z = together((point.x, general.weights(point.eq, point.ineq)))
+    x, z = point.x, together(general.weights(point.eq, point.ineq))
     rows = times(general.matrix, x, lean=lean)
     bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x, lean=lean)
     curvature = zero if qp.linear else diagonal(qp.P)

@@ -89,12 +89,12 @@ def _fit_logarithms(
     table = jnp.concatenate([jnp.column_stack([entries, sides]), extra])
     row_weights = jnp.asarray([1] * m + [weight for _, weight in vectors], dtype)
     weights = (table > 0) * row_weights[:, None] * jnp.asarray([1] * n + [_VECTOR_WEIGHT], dtype)
-    logs = weights * _log(table)
+    weights, logs = together((weights, weights * _log(table)))
     (row_sums, row_counts), (sums, counts) = fold([logs, weights], axis=1), fold([logs, weights])
 
     def sweep(_: jax.Array, factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        rows = -quotient(row_sums + weights @ factors[0], row_counts)
-        return -quotient(sums + rows @ weights, counts), rows
+        rows = quotient(-row_sums - weights @ factors[0], row_counts)
+        return quotient(-sums - rows @ weights, counts), rows
 
     start = jnp.zeros_like(sums), jnp.zeros_like(row_sums)
     columns, rows = without_hoisting(control.repeat(_FIT_SWEEPS, sweep, start))

@@ -117,7 +117,7 @@ def _rescue(qp: QP, first: Outcome, settings: Settings, is_wanted: jax.Array) ->
         join = lambda early, late: jnp.where(is_early, early.T, late.T).T
         second = second._replace(history=jax.tree.map(join, first.history, _common(second.history)))
     # A certificate needs its own point; with none, the better point is kept.
-    claims = fold(maxima=[[part != 0 for part in second.certificate]])[0]
+    claims = fold([[jnp.abs(part) for part in second.certificate]])[0] > 0
     keep = (second.status != Status.SUCCESS) & ~claims & (first.residual < second.residual)
     point, residual = select(keep, (first.point, first.residual), (second.point, second.residual))
     return second._replace(point=point, residual=residual)

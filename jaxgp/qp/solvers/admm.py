@@ -21,10 +21,10 @@ from jaxgp.qp.certificates import (
     ray_certificate,
     without_noise,
 )
-from jaxgp.qp.pencil import Pencil, diagonalize
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.residual import excused_by_rounding, finite_part, kkt_residual, quotient, violation
 from jaxgp.qp.solvers.base import Answer, QPSolver
+from jaxgp.qp.solvers.pencil import Pencil, diagonalize
 
 _MAX_STEPS = 20_000
 # With no curvature, the iterates spiral in slowly.

@@ -17,8 +17,8 @@ from jaxgp.qp.certificates import no_certificate, proves_infeasible, proves_unbo
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.residual import ROUNDINGS, kkt_residual
 from jaxgp.qp.scaled import Pair, Scaled, scale
-from jaxgp.qp.schedule import Schedule
 from jaxgp.qp.solvers.base import Answer, QPSolver
+from jaxgp.qp.solvers.schedule import Schedule
 
 _MAX_STEPS = 250
 # How far inside its boundary a warm start is pushed, in case its active set leads nowhere.
