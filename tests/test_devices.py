@@ -17,7 +17,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgp
 from examples import multi_host
-from jaxgp.core.batching import chunked
+from jaxgp.core import batching
 from tests import entry_points as entry
 from tests.entry_points import closed_form, sample
 
@@ -60,7 +60,7 @@ def test_a_sharded_batch_is_not_gathered(solve, kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("count", [7, 12])
 def test_batch_splits_any_length_over_a_mesh(kind, count):
-    inner = chunked(closed_form, 2)
+    inner = batching.chunked(closed_form, 2)
     a, s = sample(np.float64, count)
     found = jaxgp.batch(inner, (0, None), chunk=4, mesh=mesh_of(kind))(a, s[0])
     np.testing.assert_allclose(found, jax.vmap(closed_form, (0, None))(a, s[0]))
@@ -69,14 +69,17 @@ def test_batch_splits_any_length_over_a_mesh(kind, count):
 
 def test_the_full_width_path_gives_the_same_answers(monkeypatch):
     """An accelerator takes this path, so it is otherwise never run here."""
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    jax.clear_caches()
     a, s = sample(np.float64, 37)
+    wanted = jax.vmap(with_gradient(closed_form))(a, s)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
     for solve in (entry.qp, entry.over_simplex):
         function = jax.jit(jax.vmap(with_gradient(lambda a, s, solve=solve: solve(a, s).x)))
-        lengths = re.findall(r"length=(\d+)", str(function.trace(a, s).jaxpr))
-        assert "37" not in lengths
-        wanted = jax.vmap(with_gradient(closed_form))(a, s)
+        jax.clear_caches()
+        with monkeypatch.context() as eagerly:
+            eagerly.setattr(batching, "by_platform", lambda _, elsewhere, *args: elsewhere(*args))
+            lengths = re.findall(r"length=(\d+)", str(function.trace(a, s).jaxpr))
+        assert lengths and "37" not in lengths
+        jax.clear_caches()
         chex.assert_trees_all_close(function(a, s), wanted, atol=1e-6)
     jax.clear_caches()
 

@@ -8,6 +8,7 @@ from collections import defaultdict
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -20,10 +21,13 @@ T = TypeVar("T")
 def together(tree: T) -> T:
     """Compute the arrays of each shape in one kernel, and store them for their readers."""
     leaves, structure = jax.tree.flatten(tree)
+    floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     groups = defaultdict(list)
     for index, leaf in enumerate(leaves):
+        # XLA refuses floats of two widths in one reduction.
+        is_odd = leaf.dtype in floats and leaf.dtype != floats[0]
         if leaf.size:
-            groups[leaf.shape].append(index)
+            groups[leaf.shape, is_odd and leaf.dtype.name].append(index)
     for group in groups.values():
         for index, leaf in zip(group, _add_zero([leaves[i] for i in group]), strict=True):
             leaves[index] = leaf

@@ -3,6 +3,7 @@ import numpy as np
 
 import jaxgp
 from benchmarks import known_answers, workloads
+from jaxgp.core.linalg import SMALL_ORDER
 
 
 def test_the_rescue_finishes_what_pivoting_leaves_and_continues_its_history():
@@ -19,7 +20,8 @@ def test_the_rescue_finishes_what_pivoting_leaves_and_continues_its_history():
 
 def test_two_independent_batches_in_one_program_do_not_hang():
     """jaxlib 0.10 deadlocks on two cores when two batched LAPACK calls run at once."""
-    first, second = ([workloads.dense_qp(seed)[name] for name in "PqGhAb"] for seed in (0, 1))
+    problems = (workloads.dense_qp(seed, n=SMALL_ORDER + 1) for seed in (0, 1))
+    first, second = ([data[name] for name in "PqGhAb"] for data in problems)
     solve = jax.vmap(lambda *data: jaxgp.solve_qp(*data, solver=jaxgp.DualActiveSet()).success)
     both = jax.jit(lambda first, second: solve(*first) & solve(*second))
     assert all(both(first, second).all() for _ in range(5))
