@@ -6,9 +6,13 @@
 
 The problems come from the sif2jax package, which takes over a minute to import. Several of its
 stated optima are wrong, so a point counts if it passes a KKT check with its own multipliers.
+Some of its problems have a constraint with the wrong sign, so a claim of UNBOUNDED is checked too.
+SciPy's SLSQP runs beside each solve.
 """
 
 import argparse
+import collections
+import resource
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,6 +30,14 @@ VIOLATION, STATIONARITY = 1e-6, 1e-4
 TIGHT = 1e-5
 MOST_VARIABLES, MOST_CONSTRAINTS = 100, 300
 REQUIRED_SHARE = 0.93
+# The boxes in which a claim of UNBOUNDED is checked, relative to the start.
+RADII = np.array([1e2, 1e4, 1e6])
+
+SOLVED, PEER_SOLVED = "Solved", "Solved by SLSQP"
+UNCLAIMED = "KKT point without SUCCESS"
+UNBOUNDED = "Unbounded as stated"
+INFEASIBLE = "No feasible point from either solver"
+MISSED, FALSE_CLAIM = "Missed", "False claim"
 
 
 class Problem(NamedTuple):
@@ -57,13 +69,18 @@ def count_constraints(problem):
     return sum(jax.eval_shape(rows, problem.x0).size for rows in (problem.ineq, problem.eq))
 
 
-def kkt_errors(problem, x):
+def linearizer(problem):
+    """A compiled map from `x` to the values of the three functions, and to their derivatives."""
+    functions = lambda x: (problem.objective(x), problem.ineq(x), problem.eq(x))
+    compiled = jax.jit(lambda x: jax.jacfwd(lambda x: 2 * (functions(x),), has_aux=True)(x)[::-1])
+    return lambda x: jax.tree.map(np.array, compiled(x))
+
+
+def kkt_errors(problem, linearize, x):
     """The relative violation and stationarity, with multipliers fitted by least squares."""
     if not np.isfinite(x).all():
         return np.inf, np.inf
-    functions = lambda x: (problem.objective(x), problem.ineq(x), problem.eq(x))
-    values, slopes = jax.jit(lambda x: (functions(x), jax.jacfwd(functions)(x)))(x)
-    (_, ineq, eq), (gradient, G, A) = jax.tree.map(np.asarray, (values, slopes))
+    (_, ineq, eq), (gradient, G, A) = linearize(x)
     rows = np.vstack([G, A, -A, np.eye(len(x)), -np.eye(len(x))])
     if not (np.isfinite(rows).all() and np.isfinite(gradient).all()):
         return np.inf, np.inf
@@ -84,33 +101,82 @@ def solve(problem):
     return jaxgp.minimize(problem.objective, problem.x0, constraint)
 
 
+def is_kkt(violation, stationarity):
+    return violation <= VIOLATION and stationarity <= STATIONARITY
+
+
+def falls_without_limit(problem, linearize):
+    """Whether ever wider boxes hold feasible points whose values fall and do not level off."""
+    values = []
+    for radius in RADII * max(1, np.abs(problem.x0).max()):
+        lb, ub = np.maximum(problem.lb, -radius), np.minimum(problem.ub, radius)
+        x = np.asarray(solve(problem._replace(lb=lb, ub=ub)).x)
+        is_feasible = kkt_errors(problem, linearize, x)[0] <= VIOLATION
+        values.append(linearize(x)[0][0] if is_feasible else np.nan)
+    first_fall, second_fall = -np.diff(values)
+    return second_fall > first_fall / 2 > 0
+
+
+def slsqp(problem, linearize):
+    """Where SciPy's SLSQP ends."""
+    part = lambda order, index, sign=1: lambda x: sign * linearize(x)[order][index]
+    rows = [
+        {"type": kind, "fun": part(0, index, -1), "jac": part(1, index, -1)}
+        for index, kind in ((1, "ineq"), (2, "eq"))
+    ]
+    return scipy.optimize.minimize(
+        part(0, 0),
+        np.clip(problem.x0, problem.lb, problem.ub),
+        method="SLSQP",
+        jac=part(1, 0),
+        bounds=scipy.optimize.Bounds(problem.lb, problem.ub),
+        constraints=rows,
+        options={"ftol": 1e-12, "maxiter": 1000},
+    ).x
+
+
+def score(problem):
+    """Print one problem's result, and return the tallies to which it belongs."""
+    start, cpu_start = time.perf_counter(), time.process_time()
+    solution = jax.block_until_ready(solve(problem))
+    seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
+    linearize, status = linearizer(problem), jaxgp.Status(int(solution.status))
+    errors = kkt_errors(problem, linearize, np.asarray(solution.x))
+    peer_errors = kkt_errors(problem, linearize, slsqp(problem, linearize))
+    if is_kkt(*errors):
+        verdict = SOLVED if status == jaxgp.Status.SUCCESS else UNCLAIMED
+    elif status == jaxgp.Status.UNBOUNDED:
+        verdict = UNBOUNDED if falls_without_limit(problem, linearize) else FALSE_CLAIM
+    elif status == jaxgp.Status.INFEASIBLE:
+        verdict = MISSED if peer_errors[0] <= VIOLATION else INFEASIBLE
+    else:
+        verdict = FALSE_CLAIM if status == jaxgp.Status.SUCCESS else MISSED
+    print(
+        f"{problem.name:10} {'KKT' if is_kkt(*errors) else '-':3} {status.name:10} "
+        f"steps {int(solution.steps):4}  value {float(solution.value):13.6e}  "
+        f"violation {errors[0]:7.1e}  stationarity {errors[1]:7.1e}  "
+        f"{seconds:5.1f} s  CPU {cpu_seconds:5.1f} s  "
+        f"SLSQP {'KKT' if is_kkt(*peer_errors) else '-':3}  {verdict}",
+        flush=True,
+    )
+    return [verdict, PEER_SOLVED] if is_kkt(*peer_errors) else [verdict]
+
+
 def run(problems):
     """Print each result and the totals. Return the share solved and the false claims."""
-    solved, claimed, false_claims, infeasible = 0, 0, [], []
+    names = collections.defaultdict(list)
     for problem in problems:
-        start = time.perf_counter()
-        solution = jax.block_until_ready(solve(problem))
-        seconds = time.perf_counter() - start
-        violation, stationarity = kkt_errors(problem, np.asarray(solution.x))
-        is_kkt = violation <= VIOLATION and stationarity <= STATIONARITY
-        status = jaxgp.Status(int(solution.status))
-        solved += is_kkt
-        claimed += is_kkt and status == jaxgp.Status.SUCCESS
-        if status == jaxgp.Status.SUCCESS and not is_kkt:
-            false_claims.append(problem.name)
-        if status == jaxgp.Status.INFEASIBLE:
-            infeasible.append(problem.name)
-        print(
-            f"{problem.name:10} {'KKT' if is_kkt else '-':3} {status.name:10} "
-            f"steps {int(solution.steps):4}  value {float(solution.value):13.6e}  "
-            f"violation {violation:7.1e}  stationarity {stationarity:7.1e}  {seconds:5.1f} s",
-            flush=True,
-        )
+        for tally in score(problem):
+            names[tally].append(problem.name)
         jax.clear_caches()
-    print(f"At a KKT point: {solved} of {len(problems)}, {claimed} of them with SUCCESS")
-    print(f"False claims of SUCCESS: {false_claims or 'none'}")
-    print(f"Ended at a local minimum of the violation: {infeasible or 'none'}")
-    return solved / len(problems), false_claims
+    solved = len(names[SOLVED]) + len(names[UNCLAIMED])
+    print(f"At a KKT point: {solved} of {len(problems)}. SLSQP: {len(names[PEER_SOLVED])}")
+    for tally in (UNCLAIMED, UNBOUNDED, INFEASIBLE, MISSED, FALSE_CLAIM):
+        print(f"{tally}: {len(names[tally])}", *names[tally])
+    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GiB")
+    # A problem with no minimum to find counts neither way.
+    solvable = len(problems) - len(names[UNBOUNDED]) - len(names[INFEASIBLE])
+    return solved / max(solvable, 1), names[FALSE_CLAIM]
 
 
 def load(names, others):
