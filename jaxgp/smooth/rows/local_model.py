@@ -18,6 +18,8 @@ from jaxgp.smooth.solvers.base import State
 
 # With no curvature, a step would be the radius over epsilon to this power.
 DAMPING_POWER = 0.375
+# If that QP cannot be solved, the step would be the radius over this.
+FIRM_DAMPING = 1.0
 # Multipliers beyond the gradient over epsilon to this power mean nearly inconsistent rows.
 MULTIPLIER_POWER = 0.5
 # Rows were wrongly left out as redundant if the step leaves more than this share of the violation.
@@ -33,6 +35,15 @@ class Memory(NamedTuple):
     elastic: jax.Array
     funnel: Funnel
     estimate: Any
+
+
+class Attempt(NamedTuple):
+    """A step, and the form of the subproblem: the one that gave it, or the one to try `again`."""
+
+    step: Step
+    elastic: jax.Array
+    firm: jax.Array
+    again: jax.Array
 
 
 class LocalModel(NamedTuple):
@@ -51,27 +62,29 @@ class LocalModel(NamedTuple):
         """The step, and whether it had to be elastic."""
         state, rows, no = self.state, self.rows, jnp.array(False)
         if not self.problem.is_nonlinear:
-            return self._solve(no), no
+            return self._solve(no, no), no
         funnel = state.own.funnel
         violation, is_violated = funnel.measure(rows.violation()), funnel.is_violated(rows)
         rounding = epsilon(violation) ** 0.75
         most_force = largest(state.gradient * self.sizes) / epsilon(state.x) ** MULTIPLIER_POWER
 
-        def attempt(carry: tuple[Step, jax.Array, jax.Array]) -> tuple[Step, jax.Array, jax.Array]:
-            _, elastic, _ = carry
-            step = self._solve(elastic)
+        def attempt(last: Attempt) -> Attempt:
+            step = self._solve(last.elastic, last.firm)
             force = largest(step.multipliers * (jnp.abs(rows.jacobian) @ self.sizes))
             is_wild = (force > most_force) & (most_force > 0) & is_violated
             left = funnel.measure(rows.violation(rows.values + rows.jacobian @ step.direction))
             is_contradicted = self.redundant.any() & (left > LEFT_SHARE * violation + rounding)
-            again = ~elastic & (~step.solved | is_wild | is_contradicted) & (violation > 0)
-            return step, elastic | again, again
+            # A nearly flat model can defeat the QP's solver, though the rows have a common point.
+            firms = ~last.elastic & ~last.firm & ~step.solved & ~step.infeasible
+            has_failed = ~step.solved | is_wild | is_contradicted
+            yields = ~last.elastic & ~firms & has_failed & (violation > 0)
+            return Attempt(step, last.elastic | yields, firms, firms | yields)
 
         blank = Step(state.x, multipliers(state), state.x, no, no)
-        start = blank, violation > funnel.width, state.running
-        return control.while_loop(lambda carry: carry[2], attempt, start)[:2]
+        start = Attempt(blank, violation > funnel.width, no, state.running)
+        return control.while_loop(lambda last: last.again, attempt, start)[:2]
 
-    def _solve(self, elastic: jax.Array) -> Step:
+    def _solve(self, elastic: jax.Array, firm: jax.Array) -> Step:
         """Minimize the objective's model or, if `elastic`, that of the squared violation."""
         problem, state, rows = self.problem, self.state, self.rows
         own, x, jacobian, violations = state.own, state.x, rows.jacobian, rows.violation()
@@ -86,7 +99,8 @@ class LocalModel(NamedTuple):
             metric += jacobian.T * springs @ jacobian
 
         reach = jnp.where(elastic | self.has_radius, own.radius * self.sizes, jnp.inf)
-        metric += jnp.diag(self._damping(gradient) / reach)
+        share = jnp.where(firm, FIRM_DAMPING, epsilon(x) ** DAMPING_POWER)
+        metric += jnp.diag(share * self._forces(gradient) / reach)
         factor = jnp.where(elastic, 1, self.factor)
         if self.metric is None:
             active = own.active & (rows.is_linear | ~elastic) & ~self.redundant
@@ -104,12 +118,12 @@ class LocalModel(NamedTuple):
             metric / factor, gradient, jacobian, (lower, upper), limits, state.ineq.size
         )
 
-    def _damping(self, gradient: jax.Array) -> jax.Array:
-        """A small share of the force on each variable, from the objective and through the rows."""
+    def _forces(self, gradient: jax.Array) -> jax.Array:
+        """The force on each variable, from the objective and through the rows."""
         jacobian, sizes, eps = self.rows.jacobian, self.sizes, epsilon(gradient)
         force = largest(gradient * sizes)
         force = jnp.where(force > 0, force, 1)
         changes = jnp.abs(jacobian) @ sizes
         shares = largest(jacobian / jnp.where(changes > 0, changes, 1)[:, None], axis=0)
         own = jnp.abs(gradient) + force * shares
-        return eps**DAMPING_POWER * jnp.maximum(own, eps * force / sizes)
+        return jnp.maximum(own, eps * force / sizes)
