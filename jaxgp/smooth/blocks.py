@@ -16,6 +16,16 @@ from jaxgp.sets.product import Product
 from jaxgp.smooth.closures import Traced, hoist
 
 
+def cut(array: jax.Array, *ends: int) -> list[jax.Array]:
+    """`jnp.split` along the last axis, with new arrays for the empty parts.
+
+    After an empty slice of a concatenation that has an empty operand, jaxlib fails to lower the
+    LAPACK calls of the program.
+    """
+    parts = jnp.split(array, ends, axis=-1)
+    return [part if part.size else jnp.zeros(part.shape, part.dtype) for part in parts]
+
+
 class Layout(NamedTuple):
     """How a flat vector becomes a pytree."""
 
@@ -36,7 +46,7 @@ class Layout(NamedTuple):
     def unravel(self, flat: jax.Array) -> PyTree:
         """The pytree whose entries are the last axis of `flat`."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        pairs = zip(jnp.split(flat, ends[:-1], axis=-1), self.shapes, strict=True)
+        pairs = zip(cut(flat, *ends[:-1]), self.shapes, strict=True)
         return self.structure.unflatten([a.reshape(flat.shape[:-1] + shape) for a, shape in pairs])
 
 

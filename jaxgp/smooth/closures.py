@@ -5,6 +5,7 @@ leaves, and the rest is compared by structure, so an equal function compiles not
 """
 
 import contextlib
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -15,9 +16,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxgp.core.module import Module, PyTree, static
+from jaxgp.smooth.reroll import LONGEST_PLAIN, evaluate_rerolled, length
 
 # Past this many Python numbers, passing each as an argument costs more than it saves.
 MOST_HOISTED_LITERALS = 256
+# A function is rerolled only if that leaves at most this share of its operations.
+REROLLED_SHARE = 0.5
+# One with more operations than this is compiled apart from the code that calls it.
+LONGEST_INLINED = 60
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
@@ -36,7 +42,7 @@ class Program:
     """A jaxpr with no constants. It equals any other that computes the same thing."""
 
     def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+        self.jaxpr, self.outputs, self.length = jaxpr, outputs, length(jaxpr)
         structure = _structure(jaxpr)
         self.reverse_only = structure.uses("custom_vjp")
         self.has_custom_rules = self.reverse_only or structure.uses("custom_jvp")
@@ -57,14 +63,29 @@ class Traced(Module):
     program: Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        leaves = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.numbers, *jax.tree.leaves(args))
-        return self.program.outputs.unflatten(leaves)
+        evaluate = _evaluate_apart if self.program.length > LONGEST_INLINED else _evaluate
+        return self.program.outputs.unflatten(evaluate(self.program, self.numbers, args))
+
+
+def _evaluate(program: Program, numbers: list[jax.Array], args: PyTree) -> list[jax.Array]:
+    return jax.core.eval_jaxpr(program.jaxpr, [], *numbers, *jax.tree.leaves(args))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate_apart(program: Program, numbers: list[jax.Array], args: PyTree) -> list[jax.Array]:
+    """Traced once for all calls. Behind barriers, they also compile to the same kernels."""
+    fence = functools.partial(jax.tree.map, jax.lax.optimization_barrier)
+    return fence(_evaluate(program, numbers, fence(args)))
 
 
 def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """Trace `function` on arguments shaped like `examples`."""
     # JAX remembers a function's trace, and with it the old closure. A new lambda has none.
     closed, outputs = _trace(lambda *a: function(*a), *examples)
+    if length(closed) > LONGEST_PLAIN and not closed.effects:
+        arguments = jax.tree.leaves(examples)
+        rerolled, _ = _trace(functools.partial(evaluate_rerolled, closed), *arguments)
+        closed = rerolled if length(rerolled) < REROLLED_SHARE * length(closed) else closed
     jaxpr, numbers = closed.jaxpr, list(closed.consts)
     inputs, equations = list(jaxpr.constvars), jaxpr.eqns
 

@@ -23,6 +23,7 @@ from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
 from jaxgp.sets.points import ravel
+from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.closures import Traced
 from jaxgp.smooth.linearized import Conditions, dense_inverse, matrix_free_inverse
 from jaxgp.smooth.loop import Outcome
@@ -100,7 +101,7 @@ def answer_at(
 
 def _split(problem: Problem, u: jax.Array) -> list[jax.Array]:
     ineq, _ = jax.eval_shape(problem.constraints, problem.x0)
-    return jnp.split(u, [problem.size, problem.size + ineq.size])
+    return cut(u, problem.size, problem.size + ineq.size)
 
 
 def _rows(problem: Problem, face: Face, x: jax.Array) -> jax.Array:
@@ -115,7 +116,7 @@ def _gradient(problem: Problem, face: Face, u: jax.Array) -> jax.Array:
 def _project(problem: Problem, face: Face, y: jax.Array) -> jax.Array:
     if not problem.is_box:
         return problem.project(y)
-    x, weights = jnp.split(y, [problem.size])
+    x, weights = cut(y, problem.size)
     x = jnp.where(face.at_lower, problem.lb, jnp.where(face.at_upper, problem.ub, x))
     return jnp.concatenate([x, jnp.where(face.active, weights, 0)])
 
@@ -155,7 +156,7 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 
     def report(pair: tuple[PyTree, jax.Array]) -> Answer:
         # By the envelope theorem the value needs no solve, so a singular Hessian cannot spoil it.
-        moved, (x, weights) = rebuild(pair[0]), jnp.split(u, [problem.size])
+        moved, (x, weights) = rebuild(pair[0]), cut(u, problem.size)
         lagrangian = moved.value(x) + weights @ _rows(moved, face, x)
         slope = moved.lagrangian_gradient(*_split(moved, pair[1]))
         return answer_at(moved, face, pair[1], lagrangian, slope)

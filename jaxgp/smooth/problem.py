@@ -184,6 +184,11 @@ class Problem(Module):
         return any(function.program.reverse_only for function in self._functions())
 
     @property
+    def length(self) -> int:
+        """The number of operations in the user's functions."""
+        return sum(function.program.length for function in self._functions())
+
+    @property
     def has_hessian(self) -> bool:
         """Whether forward mode can pass through the gradients of the objective and the rows."""
         if not any(function.program.has_custom_rules for function in self._functions()):

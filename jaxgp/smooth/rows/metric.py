@@ -11,7 +11,8 @@ from jaxgp.core.inputs import as_array
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.sets.points import ravel
-from jaxgp.smooth.closures import Traced, hoist
+from jaxgp.smooth.blocks import cut
+from jaxgp.smooth.closures import hoist
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.subproblem import variable_sizes
 
@@ -57,22 +58,15 @@ def lagrangian_hessian(
     problem: Problem, x: jax.Array, with_objective: jax.Array, weights: jax.Array
 ) -> jax.Array:
     """The Hessian of the weighted rows, plus that of the objective. What is not finite is zero."""
-    ineq, eq = jnp.split(weights, [jax.eval_shape(problem.constraints, x)[0].size])
+    ineq, eq = cut(weights, jax.eval_shape(problem.constraints, x)[0].size)
 
     def gradient(x: jax.Array) -> jax.Array:
         own = jnp.where(with_objective, problem.gradient(x), 0)
         return own + problem.row_force(x, ineq, eq) if problem.is_nonlinear else own
 
-    is_exact = problem.has_hessian and not is_long(problem)
+    is_exact = problem.length <= LONGEST_PROGRAM and problem.has_hessian
     hessian = jax.jacfwd(gradient)(x) if is_exact else _by_differences(problem, gradient, x)
     return jnp.nan_to_num((hessian + hessian.T) / 2, posinf=0, neginf=0)
-
-
-def is_long(problem: Problem) -> bool:
-    """Whether the functions have so many operations that their Hessian is slow to compile."""
-    is_traced = lambda node: isinstance(node, Traced)
-    functions = filter(is_traced, jax.tree.leaves(problem, is_leaf=is_traced))
-    return sum(len(function.program.jaxpr.eqns) for function in functions) > LONGEST_PROGRAM
 
 
 def _by_differences(

@@ -11,6 +11,7 @@ from jaxgp.qp.problem import QP
 from jaxgp.qp.residual import default_tolerance
 from jaxgp.qp.solve import solve_problem
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
+from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.problem import Problem
 
 # Each row may miss by this many epsilons of its terms, or rounding sets dependent rows at odds.
@@ -79,7 +80,7 @@ def solve_subproblem(
     # Behind a barrier, every subproblem compiles to the same kernels.
     P, q, G, h, lb, ub = jax.lax.optimization_barrier((metric, gradient, G, h, *limits))
     solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), solver=DualActiveSet())
-    above, below = jnp.split(solution.multipliers.ineq, [len(jacobian)])
+    above, below = cut(solution.multipliers.ineq, len(jacobian))
     return Step(
         solution.x,
         above - jnp.pad(below, (inequalities, 0)),

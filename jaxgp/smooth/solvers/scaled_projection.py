@@ -11,6 +11,7 @@ from jaxgp.core.inputs import require_range
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
+from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.funnel import ESCAPES, Funnel, step_aside
 from jaxgp.smooth.rows.local_model import LocalModel, Memory
@@ -125,7 +126,7 @@ class ScaledProjection(Solver):
         new = jnp.where(step.solved & ~elastic, old + share * (step.multipliers - old), old)
         # Multipliers from rows that could not be followed would spoil the next Hessian.
         new = jnp.where(is_violated & (elastic | (trial.size < SHORT_STEP)), 0, new)
-        ineq, eq = jnp.split(new, [state.ineq.size])
+        ineq, eq = cut(new, state.ineq.size)
         radius = _next_radius(own.radius, trial.size, largest(direction / sizes))
         own = own._replace(radius=jnp.where(escaping, FIRST_RADIUS, radius), funnel=funnel)
 

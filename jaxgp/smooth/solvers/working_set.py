@@ -9,6 +9,7 @@ from jaxgp.core import control
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
+from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.exact_search import Probe, line_minimum
 from jaxgp.smooth.rows.face import AllRows, Face, onto_bounds, return_to_face
@@ -121,7 +122,7 @@ class WorkingSetSolver(Solver):
         blank = Face(rows.gradients, rows.gradients.T)
         first = start, blank, jnp.zeros_like(rows.values), jnp.array(True)
         working, face, shown, _ = control.while_loop(lambda carry: carry[-1], release, first)
-        ineq, eq = jnp.split(face.multipliers(gradient)[: -2 * gradient.size], [state.ineq.size])
+        ineq, eq = cut(face.multipliers(gradient)[: -2 * gradient.size], state.ineq.size)
         state = state._replace(ineq=ineq, eq=eq)
         model = self.model(problem, state, before)
         direction = self.direction(problem, state, face, model)

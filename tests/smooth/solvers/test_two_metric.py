@@ -85,3 +85,10 @@ def test_a_large_problem_in_mixed_units():
 def test_speed_workloads_reach_their_accuracy(case):
     case = case()
     assert case.error(case.ours()).max() <= case.accuracy
+
+
+def test_a_whole_solution_with_empty_multipliers_comes_back_from_a_factored_step():
+    target = np.linspace(-1, 2, 10)
+    solution = jaxgp.minimize(lambda x: jnp.sum((x - target) ** 2), np.ones(10), jaxgp.Box(0, 1))
+    assert_allclose(solution.x, target.clip(0, 1), atol=1e-9)
+    assert solution.multipliers.ineq.shape == solution.multipliers.eq.shape == (0,)

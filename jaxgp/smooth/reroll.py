@@ -1,0 +1,181 @@
+"""Turns the like terms of a Python loop back into operations on arrays.
+
+A sum written as a loop over data traces to thousands of scalar operations, and XLA takes minutes to
+compile its gradient. Equations at the same place in terms of the same form run here as one `vmap`.
+Each term is computed by the same operations as before, and sums keep their order.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+# A function with no more operations than this is left as it is.
+LONGEST_PLAIN = 200
+# Fewer like equations than this are cheaper to compile one by one than to gather.
+SMALLEST_GROUP = 6
+# Arrays with more entries than this are never stacked.
+LARGEST_STACKED = 256
+# The primitives that cost no more and mean no less under `vmap`. A branch or a factorization does.
+_MAPPABLE = """
+    abs add add_any and asin acos atan atan2 broadcast_in_dim concatenate convert_element_type cos
+    cosh div dot_general dynamic_slice eq erf erfc exp exp2 expm1 ge gt integer_pow jit le lgamma
+    log log1p logistic lt max min mul ne neg not or pow reduce_sum reshape rsqrt select_n sign sin
+    sinh slice sqrt square squeeze sub tan tanh
+"""
+MAPPABLE = frozenset(_MAPPABLE.split())
+
+
+class Stack:
+    """The results of a group of equations, one to a row."""
+
+    def __init__(self, array: jax.Array) -> None:
+        self.array = array
+
+    @functools.cached_property
+    def rows(self) -> Sequence[jax.Array]:
+        """Each result alone."""
+        return jnp.unstack(self.array)
+
+
+class Row(NamedTuple):
+    """One result in a stack."""
+
+    stack: Stack
+    place: int
+
+
+def length(jaxpr: Jaxpr | ClosedJaxpr) -> int:
+    """The number of operations, with those inside calls, loops and branches."""
+    settings = jax.tree.leaves([list(eqn.params.values()) for eqn in jaxpr.eqns])
+    inner = [value for value in settings if isinstance(value, Jaxpr | ClosedJaxpr)]
+    return len(jaxpr.eqns) + sum(map(length, inner))
+
+
+def evaluate_rerolled(closed: ClosedJaxpr, *arguments: jax.Array) -> list[jax.Array]:
+    """The outputs of a jaxpr that has no effects."""
+    jaxpr = closed.jaxpr
+    inputs = zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True)
+    values: dict[Var, Any] = dict(inputs)
+    read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
+    for group in _groups(closed):
+        if len(group) < SMALLEST_GROUP:
+            for eqn in group:
+                results = _apply(jaxpr, eqn, *(_alone(read(atom)) for atom in eqn.invars))
+                values.update(zip(eqn.outvars, results, strict=True))
+            continue
+        columns = list(zip(*(eqn.invars for eqn in group), strict=True))
+        is_shared = [all(isinstance(a, Var) and a is atoms[0] for a in atoms) for atoms in columns]
+        operands = [
+            _alone(read(atoms[0])) if shared else _stacked(list(map(read, atoms)), atoms[0].aval)
+            for atoms, shared in zip(columns, is_shared, strict=True)
+        ]
+        axes = [None if shared else 0 for shared in is_shared]
+        for position, array in enumerate(_apply_to_all(jaxpr, group, operands, axes)):
+            stack = Stack(array)
+            values.update((eqn.outvars[position], Row(stack, i)) for i, eqn in enumerate(group))
+    return [_alone(read(atom)) for atom in jaxpr.outvars]
+
+
+def _groups(closed: ClosedJaxpr) -> list[list[JaxprEqn]]:
+    """The equations that matter, in groups of like ones, each after the groups that it reads.
+
+    Like equations have the same form all the way down to the inputs, and feed the same outputs.
+    So a derivative reaches all of a group or none, and no zero tangent meets an infinite slope.
+    """
+    jaxpr = closed.jaxpr
+    known: dict[Hashable, int] = {}
+    is_fixed = lambda value: not isinstance(value, jax.core.Tracer)
+    fixed = {var for var, c in zip(jaxpr.constvars, closed.consts, strict=True) if is_fixed(c)}
+    forms: dict[Var, Hashable] = {v: v for v in (*jaxpr.constvars, *jaxpr.invars) if v not in fixed}
+    form_of = lambda atom: atom.aval if isinstance(atom, Literal) else forms.get(atom, atom.aval)
+    uses = _uses(jaxpr)
+    groups: dict[tuple[int, Hashable], list[JaxprEqn]] = defaultdict(list)
+    for eqn in jaxpr.eqns:
+        # Forms are numbered as they appear, so each has a higher number than its operands.
+        is_mappable = _is_mappable(eqn)
+        operation = (eqn.primitive, _settings(eqn)) if is_mappable else id(eqn)
+        number = known.setdefault((operation, *map(form_of, eqn.invars)), len(known))
+        is_cut = eqn.primitive.name in ("split", "unstack")
+        forms.update((v, (number, v.aval if is_cut else i)) for i, v in enumerate(eqn.outvars))
+        fed = tuple(frozenset(uses[var]) for var in eqn.outvars)
+        large = [a for a in eqn.invars if is_mappable and a.aval.size > LARGEST_STACKED]
+        if any(fed):
+            groups[number, (fed, *map(id, large))].append(eqn)
+    return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+
+
+def _uses(jaxpr: Jaxpr) -> dict[Var, set[int | None]]:
+    """The outputs whose derivative each value enters. None marks a use with no derivative."""
+    uses: dict[Var, set[int | None]] = defaultdict(set)
+    for position, atom in enumerate(jaxpr.outvars):
+        if isinstance(atom, Var):
+            uses[atom].add(position)
+    for eqn in reversed(jaxpr.eqns):
+        fed = set().union(*(uses[var] for var in eqn.outvars))
+        is_smooth = any(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in eqn.outvars)
+        if fed and (eqn.primitive.name == "stop_gradient" or not is_smooth):
+            fed = {None}
+        for atom in eqn.invars:
+            if isinstance(atom, Var):
+                uses[atom] |= fed
+    return uses
+
+
+def _is_mappable(eqn: JaxprEqn) -> bool:
+    inner = eqn.params["jaxpr"].eqns if eqn.primitive.name == "jit" else ()
+    is_small = all(var.aval.size <= LARGEST_STACKED for var in eqn.outvars)
+    return eqn.primitive.name in MAPPABLE and is_small and all(map(_is_mappable, inner))
+
+
+def _settings(eqn: JaxprEqn) -> Hashable:
+    """What like equations share. Slices may start anywhere."""
+    return eqn.outvars[0].aval if _is_window(eqn) else tuple(eqn.params.items())
+
+
+def _is_window(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name == "slice" and set(eqn.params["strides"] or [1]) == {1}
+
+
+def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
+    if eqn.primitive.name == "jit" and length(eqn.params["jaxpr"]) > LONGEST_PLAIN:
+        return evaluate_rerolled(eqn.params["jaxpr"], *operands)
+    inputs, outputs = ([Var(atom.aval) for atom in side] for side in (eqn.invars, eqn.outvars))
+    equations = [eqn.replace(invars=inputs, outvars=outputs)]
+    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
+    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+def _apply_to_all(
+    jaxpr: Jaxpr, group: list[JaxprEqn], operands: list[jax.Array], axes: list[int | None]
+) -> list[jax.Array]:
+    first = group[0]
+    if not _is_window(first):
+        apply = functools.partial(_apply, jaxpr, first)
+        return jax.vmap(apply, tuple(axes), axis_size=len(group))(*operands)
+    shape = first.outvars[0].aval.shape
+    cut = lambda array, start: lax.dynamic_slice(array, start, shape, allow_negative_indices=False)
+    starts = np.array([eqn.params["start_indices"] for eqn in group], np.int32)
+    return [jax.vmap(cut, (axes[0], 0))(operands[0], list(starts.T))]
+
+
+def _alone(value: Any) -> jax.Array:
+    return value.stack.rows[value.place] if isinstance(value, Row) else value
+
+
+def _stacked(values: list[Any], aval: Any) -> Any:
+    """The values as the rows of one array."""
+    if not any(isinstance(value, Row | jax.core.Tracer) for value in values):
+        return np.array(values, aval.dtype)
+    if not all(isinstance(value, Row) and value.stack is values[0].stack for value in values):
+        return jnp.stack(list(map(_alone, values)), dtype=aval.dtype)
+    array, places = values[0].stack.array, np.array([value.place for value in values], np.int32)
+    if (np.diff(places) == 1).all():
+        return array[places[0] : places[-1] + 1]
+    return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
