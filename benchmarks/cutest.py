@@ -12,6 +12,7 @@ SciPy's SLSQP runs beside each solve.
 
 import argparse
 import collections
+import gc
 import resource
 import time
 from collections.abc import Callable
@@ -201,7 +202,10 @@ def main():
     parser.add_argument("--others", action="store_true", help="all but Hock-Schittkowski")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    share, false_claims = run(load(arguments.names, arguments.others))
+    problems = load(arguments.names, arguments.others)
+    # Each collection would else walk through all of sif2jax.
+    gc.freeze()
+    share, false_claims = run(problems)
     raise SystemExit(bool(false_claims) or share < REQUIRED_SHARE)
 
 

@@ -67,7 +67,7 @@ def evaluate_rerolled(closed: ClosedJaxpr, *arguments: jax.Array) -> list[jax.Ar
     for group in _groups(closed):
         if len(group) < SMALLEST_GROUP:
             for eqn in group:
-                results = _apply(jaxpr, eqn, *(_alone(read(atom)) for atom in eqn.invars))
+                results = _apply_to_one(jaxpr, eqn, list(map(read, eqn.invars)))
                 values.update(zip(eqn.outvars, results, strict=True))
             continue
         columns = list(zip(*(eqn.invars for eqn in group), strict=True))
@@ -152,6 +152,14 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]
     return jax.core.eval_jaxpr(alone, [], *operands)
 
 
+def _apply_to_one(jaxpr: Jaxpr, eqn: JaxprEqn, values: list[Any]) -> list[jax.Array]:
+    """A list of rows is joined by one gather, since XLA compiles a kernel for each operand."""
+    joins = eqn.primitive.name == "concatenate" and eqn.params["dimension"] == 0
+    if joins and len({atom.aval.shape for atom in eqn.invars}) == 1:
+        return [jnp.reshape(_stacked(values, eqn.invars[0].aval), eqn.outvars[0].aval.shape)]
+    return _apply(jaxpr, eqn, *map(_alone, values))
+
+
 def _apply_to_all(
     jaxpr: Jaxpr, group: list[JaxprEqn], operands: list[jax.Array], axes: list[int | None]
 ) -> list[jax.Array]:
@@ -173,9 +181,12 @@ def _stacked(values: list[Any], aval: Any) -> Any:
     """The values as the rows of one array."""
     if not any(isinstance(value, Row | jax.core.Tracer) for value in values):
         return np.array(values, aval.dtype)
-    if not all(isinstance(value, Row) and value.stack is values[0].stack for value in values):
-        return jnp.stack(list(map(_alone, values)), dtype=aval.dtype)
-    array, places = values[0].stack.array, np.array([value.place for value in values], np.int32)
+    alone = lambda value: Row(Stack(jnp.asarray(value, aval.dtype)[None]), 0)
+    rows = [value if isinstance(value, Row) else alone(value) for value in values]
+    stacks = list(dict.fromkeys(row.stack for row in rows))
+    starts = dict(zip(stacks, np.cumsum([0] + [len(s.array) for s in stacks]), strict=False))
+    array = jnp.concatenate([stack.array for stack in stacks])
+    places = np.array([starts[row.stack] + row.place for row in rows], np.int32)
     if (np.diff(places) == 1).all():
         return array[places[0] : places[-1] + 1]
     return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
