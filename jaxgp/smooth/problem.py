@@ -84,6 +84,11 @@ class Problem(Module):
         """`x - project(x - step)`. On a box, a step far smaller than `x` is not rounded away."""
         return clip(step, x - self.ub, x - self.lb) if self.is_box else x - self.project(x - step)
 
+    def sizes(self, x: jax.Array) -> jax.Array:
+        """How far each variable may plausibly move."""
+        width = self.ub - self.lb
+        return jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(width, 1), 1))
+
     def with_rows(self) -> "Problem":
         """The view by rows and bounds, of a set whose `row_count` is not None."""
         require_dense_size("constraint", self.size, self.row_count or 0)

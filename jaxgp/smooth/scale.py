@@ -117,8 +117,7 @@ def measure(problem: Problem, state: State) -> Scale:
 def _probe_twice(problem: Problem, state: State) -> tuple[Variation, Variation]:
     """Wide probes, which see past a flat minimum, and close ones, which see the terms."""
     x, size = state.x, jnp.abs(state.x)
-    width = problem.ub - problem.lb
-    length = problem.pool(jnp.maximum(size, jnp.where(width > 0, jnp.minimum(1, width), 1)))
+    length = problem.pool(problem.sizes(x))
 
     def stage(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, Variation]:
         found = _probe(problem, state, *carry)

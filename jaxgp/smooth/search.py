@@ -16,6 +16,8 @@ from jaxgp.smooth.problem import Problem, Sample
 
 # Two values of the objective that differ by this many epsilons may differ only by rounding.
 VALUE_ROUNDING_ERRORS = 64
+# The objective is trusted to this many epsilons of its linear terms.
+LINEAR_ROUNDING_ERRORS = 16
 # Over a relative move below epsilon to this power, gradients measure a change better than values.
 TINY_MOVE_POWER = 1 / 3
 # A search gives up after this many trials, or when the step has shrunk by epsilon to this power.
@@ -48,6 +50,11 @@ class Trial(NamedTuple):
 def value_noise(value: jax.Array) -> jax.Array:
     """How much of a change in this value rounding can explain."""
     return VALUE_ROUNDING_ERRORS * epsilon(value) * jnp.abs(value)
+
+
+def linear_noise(point: Sample) -> jax.Array:
+    """How much of a change in the value the rounding of `x` can explain."""
+    return LINEAR_ROUNDING_ERRORS * epsilon(point.x) * (jnp.abs(point.gradient) @ jnp.abs(point.x))
 
 
 def compare(base: Sample, new: Sample, size: jax.Array) -> Trial:

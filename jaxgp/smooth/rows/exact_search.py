@@ -11,14 +11,12 @@ from jaxgp.core.inputs import INFINITE_BOUND
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.smooth.problem import Sample
-from jaxgp.smooth.search import excess
+from jaxgp.smooth.search import excess, linear_noise
 
 MAX_TRIALS = 100
 GROWTH = 4.0
 # The search ends when the slope is this power of epsilon of the first one.
 FLAT_POWER = 0.75
-# A value is trusted to this many epsilons of its linear terms.
-VALUE_ROUNDING = 16
 
 
 class Probe(NamedTuple):
@@ -53,8 +51,7 @@ def line_minimum(
     def narrow(now: _Bracket) -> _Bracket:
         new, old = probe_at(now.size), now.low.sample
         rise = old.gradient @ (new.sample.x - old.x) + excess(old, new.sample)
-        noise = VALUE_ROUNDING * eps * (jnp.abs(old.gradient) @ jnp.abs(old.x))
-        is_lower = new.sample.is_finite & (rise <= noise)
+        is_lower = new.sample.is_finite & (rise <= linear_noise(old))
         is_flat = is_lower & (jnp.abs(new.slope) <= eps**FLAT_POWER)
         is_short = is_flat | (is_lower & (new.slope < 0))
         low, high = select(is_short, new, now.low), jnp.where(is_short, now.high, new.size)

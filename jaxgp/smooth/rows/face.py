@@ -9,7 +9,6 @@ from jaxgp.core import control
 from jaxgp.core.linalg import epsilon, largest
 from jaxgp.sets.pseudoinverse import pseudoinverse
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.rows.subproblem import variable_sizes
 
 # A row is tight when its slack is below epsilon to this power of its size.
 TIGHT_POWER = 2 / 3
@@ -36,7 +35,7 @@ class AllRows(NamedTuple):
             values + gradients @ (x - inside),
             gradients,
             (index >= ineq.size) & (index < ineq.size + eq.size),
-            epsilon(x) ** TIGHT_POWER * (jnp.abs(gradients) @ variable_sizes(problem, x)),
+            epsilon(x) ** TIGHT_POWER * (jnp.abs(gradients) @ problem.sizes(x)),
         )
 
     @property

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.linalg import epsilon
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.rows.subproblem import Rows, variable_sizes
+from jaxgp.smooth.rows.subproblem import Rows
 
 # The first limit is this multiple of the first violation, and at least the second number.
 FIRST_MARGIN, LEAST_FIRST_WIDTH = 1.5, 1.0
@@ -69,6 +69,6 @@ def step_aside(problem: Problem, x: jax.Array, count: jax.Array) -> jax.Array:
     """One of the `ESCAPES`: fixed, and irregular enough to break any symmetry."""
     index = jnp.arange(1, x.size + 1, dtype=x.dtype)
     wave = jnp.sin(index * (index + 7 * count.astype(x.dtype)))
-    length = jnp.array(ESCAPES, x.dtype)[count] * variable_sizes(problem, x)
+    length = jnp.array(ESCAPES, x.dtype)[count] * problem.sizes(x)
     away = length * (wave + jnp.sign(wave)) / 2
     return jnp.where(problem.project(x + away) == x, -away, away)

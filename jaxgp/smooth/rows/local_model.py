@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 
 from jaxgp.core import control
 from jaxgp.core.linalg import epsilon, largest
+from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify
 from jaxgp.smooth.rows.funnel import Funnel
-from jaxgp.smooth.rows.metric import lagrangian_hessian
 from jaxgp.smooth.rows.subproblem import Rows, Step, solve_subproblem
 from jaxgp.smooth.scale import multipliers
 from jaxgp.smooth.solvers.base import State

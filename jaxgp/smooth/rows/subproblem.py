@@ -109,28 +109,19 @@ def linearly_feasible(problem: Problem, x: jax.Array) -> jax.Array:
     sides = jnp.concatenate([pad(h, more_ineq), pad(b, more_eq)])
     inequalities = more_ineq + h.size
 
-    def project(x: jax.Array) -> jax.Array:
-        room = sides - jacobian @ x
-        terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.where(jnp.isinf(sides), 0, jnp.abs(sides))
-        noise = ROW_ROUNDING * epsilon(x) * terms
-        step = solve_subproblem(
-            jnp.eye(x.size, dtype=x.dtype),
-            jnp.zeros_like(x),
-            jacobian,
-            (room - noise, room + noise),
-            (lb - x, ub - x),
-            inequalities,
-        )
-        nearest = move(problem, x, jnp.where(jnp.isfinite(step.direction), step.direction, 0))
-        return jnp.where(step.infeasible, jnp.nan, nearest)
-
-    return project(x)
-
-
-def variable_sizes(problem: Problem, x: jax.Array) -> jax.Array:
-    """How far each variable may plausibly move."""
-    width = problem.ub - problem.lb
-    return jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(width, 1), 1))
+    room = sides - jacobian @ x
+    terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.where(jnp.isinf(sides), 0, jnp.abs(sides))
+    noise = ROW_ROUNDING * epsilon(x) * terms
+    step = solve_subproblem(
+        jnp.eye(x.size, dtype=x.dtype),
+        jnp.zeros_like(x),
+        jacobian,
+        (room - noise, room + noise),
+        (lb - x, ub - x),
+        inequalities,
+    )
+    nearest = move(problem, x, jnp.where(jnp.isfinite(step.direction), step.direction, 0))
+    return jnp.where(step.infeasible, jnp.nan, nearest)
 
 
 def least_change(

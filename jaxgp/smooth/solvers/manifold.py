@@ -9,17 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.linalg import cholesky, cholesky_solve, epsilon, largest
 from jaxgp.core.module import PyTree
+from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify
 from jaxgp.smooth.rows.face import Face
-from jaxgp.smooth.rows.metric import (
-    bfgs_update,
-    first_estimate,
-    hoist_metric,
-    lagrangian_hessian,
-    require_metric,
-)
-from jaxgp.smooth.rows.subproblem import variable_sizes
+from jaxgp.smooth.rows.metric import bfgs_update, first_estimate, hoist_metric, require_metric
 from jaxgp.smooth.scale import multipliers, stationarity
 from jaxgp.smooth.solvers.base import State
 from jaxgp.smooth.solvers.working_set import WorkingSetSolver
@@ -57,7 +51,7 @@ class Manifold(WorkingSetSolver):
         if self.metric != "bfgs":
             return lagrangian_hessian(problem, state.x, jnp.array(True), multipliers(state))
         if before is None:
-            return first_estimate(state.gradient, variable_sizes(problem, state.x))
+            return first_estimate(state.gradient, problem.sizes(state.x))
         change = stationarity(problem, state) - stationarity(problem, state.at(before.sample))
         return bfgs_update(before.own.model, state.x - before.x, change)
 
@@ -66,7 +60,7 @@ class Manifold(WorkingSetSolver):
         Z, tangent = face.projection, face.tangent(state.gradient)
         reduced, identity = Z @ model @ Z, jnp.eye(len(Z), dtype=Z.dtype)
         # With no curvature the step stays finite, and the line search sets its length.
-        least = epsilon(Z) ** 0.5 * largest(tangent) / largest(variable_sizes(problem, state.x))
+        least = epsilon(Z) ** 0.5 * largest(tangent) / largest(problem.sizes(state.x))
         least = jnp.maximum(least, jnp.finfo(Z.dtype).tiny ** 0.5)
         whole = reduced + largest(reduced) * (identity - Z) + least * identity
         definite, _ = convexify(whole, whole[:0], jnp.zeros(0, bool), jnp.zeros(len(Z), bool))

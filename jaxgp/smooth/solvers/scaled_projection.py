@@ -17,9 +17,9 @@ from jaxgp.smooth.rows.funnel import ESCAPES, Funnel, step_aside
 from jaxgp.smooth.rows.local_model import LocalModel, Memory
 from jaxgp.smooth.rows.metric import bfgs_update, first_estimate, hoist_metric, require_metric
 from jaxgp.smooth.rows.redundancy import redundant_rows
-from jaxgp.smooth.rows.subproblem import Rows, least_change, linearly_feasible, move, variable_sizes
+from jaxgp.smooth.rows.subproblem import Rows, least_change, linearly_feasible, move
 from jaxgp.smooth.scale import multipliers, stationarity
-from jaxgp.smooth.search import Trial, backtrack
+from jaxgp.smooth.search import Trial, backtrack, linear_noise
 from jaxgp.smooth.solvers.base import Solver, Start, State
 
 # Armijo's rule: the share of the predicted gain that a step must earn, and the factor per trial.
@@ -31,8 +31,6 @@ SHORT_STEP = 1e-3
 # An elastic step is useless if it promises to remove less than this power of epsilon of the
 # violation. That is a stationary point if the promise per unit of radius is below the second power.
 USELESS_POWER, STATIONARY_POWER = 0.6, 0.2
-# The objective is trusted to this many epsilons of its linear terms.
-VALUE_ROUNDING = 16
 
 
 class ScaledProjection(Solver):
@@ -82,7 +80,7 @@ class ScaledProjection(Solver):
             beside = problem.project(x + step_aside(problem, x, jnp.int32(0)))
             x = jnp.where(_has_finite_rows(problem, x, start), x, beside)
         state, rows = start.state(problem.sample(x)), Rows.at(problem, x)
-        sizes = variable_sizes(problem, x)
+        sizes = problem.sizes(x)
         is_bfgs = isinstance(self.metric, str) and self.metric == "bfgs"
         own = Memory(
             radius=jnp.asarray(FIRST_RADIUS, x.dtype),
@@ -97,7 +95,7 @@ class ScaledProjection(Solver):
     def advance(self, problem: Problem, state: State) -> State:
         """Minimize the model, and search along the step."""
         own, x, eps = state.own, state.x, epsilon(state.x)
-        rows, sizes = Rows.at(problem, x), variable_sizes(problem, x)
+        rows, sizes = Rows.at(problem, x), problem.sizes(x)
         metric = jnp.asarray(self.metric(x)) if callable(self.metric) else own.estimate
         equalities = state.eq.size if state.eq.size > problem.linear.b.size else 0
         redundant = redundant_rows(rows, own.funnel.weights, sizes, equalities)
@@ -161,7 +159,7 @@ def _search(
     problem, state, rows, funnel = model.problem, model.state, model.rows, own.funnel
     violation_at = lambda x: funnel.measure(rows.violation(jnp.hstack(problem.constraints(x))))
     violation, slope = funnel.measure(rows.violation()), jnp.minimum(state.gradient @ direction, 0)
-    noise = VALUE_ROUNDING * epsilon(slope) * (jnp.abs(state.gradient) @ jnp.abs(state.x))
+    noise = linear_noise(state.sample)
 
     def lowers_value(trial: Trial) -> jax.Array:
         return state.gradient @ trial.move + trial.excess <= DECREASE * trial.size * slope + noise

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.inputs import require_count
-from jaxgp.core.linalg import arg_largest, entry, largest
+from jaxgp.core.linalg import largest
 from jaxgp.core.module import PyTree, static
 from jaxgp.core.status import Status, first_status
 from jaxgp.qp.inputs import require_dense_size
 from jaxgp.sets.box import Box, clip
 from jaxgp.sets.simplex import Simplex
-from jaxgp.smooth.curvature.base import REACH, Curvature, Local
+from jaxgp.smooth.curvature.base import REACH, Curvature
+from jaxgp.smooth.curvature.chart import Chart
 from jaxgp.smooth.curvature.lbfgs import LimitedBFGS
 from jaxgp.smooth.curvature.newton import Newton
 from jaxgp.smooth.curvature.newton_cg import NewtonCG
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.rows.metric import lagrangian_hessian
 from jaxgp.smooth.search import backtrack
 from jaxgp.smooth.solvers.base import Solver, Start, State
 
@@ -148,69 +148,3 @@ def _default_curvature(problem: Problem) -> str:
     if problem.has_hessian:
         return "newton" if problem.size <= LARGEST_DENSE else "newton-cg"
     return "newton" if problem.size <= LARGEST_DIFFERENCED else "lbfgs"
-
-
-class Chart:
-    """Variables that have only bounds: all of `x` but the largest coordinate of each simplex."""
-
-    def __init__(self, problem: Problem, x: jax.Array) -> None:
-        self.problem, self.x = problem, x
-        self.simplexes = [block for block in problem.blocks if isinstance(block.set, Simplex)]
-        self.pivots = [arg_largest(x[block.entries])[0] for block in self.simplexes]
-
-    def local(self, state: State) -> Local:
-        """The problem at the iterate. A pivot appears as a variable with no room to move."""
-        problem, x = self.problem, state.x
-        width = problem.ub - problem.lb
-        length = jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(1, width), 1))
-        totals = self._each(x, lambda part, pivot: jnp.full_like(part, part.sum()))
-        length = jnp.where(problem.entries_of(Simplex), totals, length) if self.pivots else length
-        no_room = lambda part, pivot: _put(part, pivot, 0)
-        below, above = (self._each(side, no_room) for side in (x - problem.lb, problem.ub - x))
-
-        def hessian() -> PyTree:
-            product = jax.linearize(problem.gradient, x)[1]
-            return lambda v: self.reduce(product(problem.varying(self.expand(v))))
-
-        def matrix() -> jax.Array:
-            full = lagrangian_hessian(problem.with_bounds_only(), x, jnp.array(True), x[:0])
-            return (
-                jax.vmap(self.reduce)(jax.vmap(self.reduce, out_axes=1)(full))
-                if self.pivots
-                else full
-            )
-
-        gradient = self.reduce(state.gradient)
-        return Local(
-            gradient, below, above, length, self.reduce, hessian, matrix, problem.tol, state.running
-        )
-
-    def reduce(self, gradient: jax.Array) -> jax.Array:
-        """The gradient in these variables."""
-        return self._each(gradient, lambda part, pivot: part - entry(part, pivot))
-
-    def expand(self, move: jax.Array) -> jax.Array:
-        """The move of `x`, in which each pivot makes up for the others."""
-        balance = lambda part, pivot: _put(part, pivot, -_put(part, pivot, 0).sum())
-        return self._each(move, balance)
-
-    def moved(self, step: jax.Array) -> jax.Array:
-        """`x + step`, clipped. Where a pivot cannot make up for the others, those shrink."""
-        y = clip(self.x + step, self.problem.lb, self.problem.ub)
-        for block, pivot in zip(self.simplexes, self.pivots, strict=True):
-            # The moves are summed, not the entries, whose rounding would all land on the pivot.
-            old, new = self.x[block.entries], y[block.entries]
-            moves = jnp.maximum(step[block.entries], -old)
-            gained, spare = _put(moves, pivot, 0).sum(), entry(old, pivot)
-            new = jnp.where(gained > spare, new * (old.sum() / (old.sum() + gained - spare)), new)
-            y = y.at[block.entries].set(_put(new, pivot, jnp.maximum(spare - gained, 0)))
-        return y
-
-    def _each(self, vector: jax.Array, change: PyTree) -> jax.Array:
-        for block, pivot in zip(self.simplexes, self.pivots, strict=True):
-            vector = vector.at[block.entries].set(change(vector[block.entries], pivot))
-        return vector
-
-
-def _put(vector: jax.Array, index: jax.Array, value: jax.typing.ArrayLike) -> jax.Array:
-    return jnp.where(jnp.arange(vector.size) == index, value, vector)
