@@ -169,3 +169,21 @@ def test_a_batch_of_pytrees_inside_a_simplex_with_one_empty_set():
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@jax.jit
+def linear_program(c, A, b):
+    constraint = jaxgp.Nonlinear(lambda x: A @ x - b, within=jaxgp.Box(0, 1))
+    return jaxgp.minimize(lambda x: c @ x, np.ones(len(c)), constraint)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_degenerate_and_badly_scaled_linear_program_takes_few_steps(seed):
+    rng, shape = np.random.default_rng(seed), (15, 20)
+    A = rng.normal(size=shape) * 10 ** rng.uniform(-4, 2, shape) * (rng.random(shape) < 0.3)
+    b = A @ (rng.random(20) * (rng.random(20) < 0.4))
+    c = rng.normal(size=20) * 10 ** rng.uniform(-2, 2, 20)
+    solution = linear_program(c, A, b)
+    assert solution.success and solution.steps <= 50
+    expected = scipy.optimize.linprog(c, A_eq=A, b_eq=b, bounds=(0, 1)).fun
+    assert_allclose(solution.value, expected, atol=1e-6)
