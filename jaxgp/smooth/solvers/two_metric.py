@@ -51,8 +51,9 @@ class TwoMetric(Solver):
     Attributes:
         curvature: `"newton"` factors the Hessian, shifted until it is positive definite.
             `"newton-cg"` uses only products with it. `"lbfgs"` uses only gradients. The default is
-            the first up to 256 variables, and then the second. With no second derivative,
-            `"newton"` differences the gradient, and the default is `"lbfgs"` past 16 variables.
+            the first up to 256 variables, and then the second. If `fun` is long or has no second
+            derivative, `"newton"` differences the gradient. With none, the default is `"lbfgs"`
+            past 16 variables.
         pairs: How many steps `"lbfgs"` remembers.
 
     Examples:
