@@ -105,7 +105,7 @@ def _groups(closed: ClosedJaxpr) -> list[list[JaxprEqn]]:
         is_cut = eqn.primitive.name in ("split", "unstack")
         forms.update((v, (number, v.aval if is_cut else i)) for i, v in enumerate(eqn.outvars))
         fed = tuple(frozenset(uses[var]) for var in eqn.outvars)
-        large = [a for a in eqn.invars if is_mappable and a.aval.size > LARGEST_STACKED]
+        large = [a for a in eqn.invars if is_mappable and _type(a).size > LARGEST_STACKED]
         if any(fed):
             groups[number, (fed, *map(id, large))].append(eqn)
     return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
@@ -119,7 +119,7 @@ def _uses(jaxpr: Jaxpr) -> dict[Var, set[int | None]]:
             uses[atom].add(position)
     for eqn in reversed(jaxpr.eqns):
         fed = set().union(*(uses[var] for var in eqn.outvars))
-        is_smooth = any(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in eqn.outvars)
+        is_smooth = any(jnp.issubdtype(_type(var).dtype, jnp.inexact) for var in eqn.outvars)
         if fed and (eqn.primitive.name == "stop_gradient" or not is_smooth):
             fed = {None}
         for atom in eqn.invars:
@@ -130,7 +130,7 @@ def _uses(jaxpr: Jaxpr) -> dict[Var, set[int | None]]:
 
 def _is_mappable(eqn: JaxprEqn) -> bool:
     inner = eqn.params["jaxpr"].eqns if eqn.primitive.name == "jit" else ()
-    is_small = all(var.aval.size <= LARGEST_STACKED for var in eqn.outvars)
+    is_small = all(_type(var).size <= LARGEST_STACKED for var in eqn.outvars)
     return eqn.primitive.name in MAPPABLE and is_small and all(map(_is_mappable, inner))
 
 
@@ -147,7 +147,7 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]
     if eqn.primitive.name == "jit" and length(eqn.params["jaxpr"]) > LONGEST_PLAIN:
         return evaluate_rerolled(eqn.params["jaxpr"], *operands)
     inputs, outputs = ([Var(atom.aval) for atom in side] for side in (eqn.invars, eqn.outvars))
-    equations = [eqn.replace(invars=inputs, outvars=outputs)]
+    equations = [eqn.replace(invars=[*inputs], outvars=outputs)]
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
     return jax.core.eval_jaxpr(alone, [], *operands)
 
@@ -155,8 +155,8 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]
 def _apply_to_one(jaxpr: Jaxpr, eqn: JaxprEqn, values: list[Any]) -> list[jax.Array]:
     """A list of rows is joined by one gather, since XLA compiles a kernel for each operand."""
     joins = eqn.primitive.name == "concatenate" and eqn.params["dimension"] == 0
-    if joins and len({atom.aval.shape for atom in eqn.invars}) == 1:
-        return [jnp.reshape(_stacked(values, eqn.invars[0].aval), eqn.outvars[0].aval.shape)]
+    if joins and len({_type(atom).shape for atom in eqn.invars}) == 1:
+        return [jnp.reshape(_stacked(values, eqn.invars[0].aval), _type(eqn.outvars[0]).shape)]
     return _apply(jaxpr, eqn, *map(_alone, values))
 
 
@@ -167,10 +167,14 @@ def _apply_to_all(
     if not _is_window(first):
         apply = functools.partial(_apply, jaxpr, first)
         return jax.vmap(apply, tuple(axes), axis_size=len(group))(*operands)
-    shape = first.outvars[0].aval.shape
+    shape = _type(first.outvars[0]).shape
     cut = lambda array, start: lax.dynamic_slice(array, start, shape, allow_negative_indices=False)
     starts = np.array([eqn.params["start_indices"] for eqn in group], np.int32)
     return [jax.vmap(cut, (axes[0], 0))(operands[0], list(starts.T))]
+
+
+def _type(atom: Var | Literal) -> Any:
+    return atom.aval
 
 
 def _alone(value: Any) -> jax.Array:
