@@ -11,6 +11,7 @@ from jaxgp.qp.problem import QP
 from jaxgp.qp.residual import default_tolerance
 from jaxgp.qp.solve import solve_problem
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
+from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.problem import Problem
 
 # Each row may miss by this many epsilons of its terms, or rounding sets dependent rows at odds.
@@ -79,7 +80,7 @@ def solve_subproblem(
     # Behind a barrier, every subproblem compiles to the same kernels.
     P, q, G, h, lb, ub = jax.lax.optimization_barrier((metric, gradient, G, h, *limits))
     solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), solver=DualActiveSet())
-    above, below = jnp.split(solution.multipliers.ineq, [len(jacobian)])
+    above, below = cut(solution.multipliers.ineq, len(jacobian))
     return Step(
         solution.x,
         above - jnp.pad(below, (inequalities, 0)),
@@ -108,28 +109,19 @@ def linearly_feasible(problem: Problem, x: jax.Array) -> jax.Array:
     sides = jnp.concatenate([pad(h, more_ineq), pad(b, more_eq)])
     inequalities = more_ineq + h.size
 
-    def project(x: jax.Array) -> jax.Array:
-        room = sides - jacobian @ x
-        terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.where(jnp.isinf(sides), 0, jnp.abs(sides))
-        noise = ROW_ROUNDING * epsilon(x) * terms
-        step = solve_subproblem(
-            jnp.eye(x.size, dtype=x.dtype),
-            jnp.zeros_like(x),
-            jacobian,
-            (room - noise, room + noise),
-            (lb - x, ub - x),
-            inequalities,
-        )
-        nearest = move(problem, x, jnp.where(jnp.isfinite(step.direction), step.direction, 0))
-        return jnp.where(step.infeasible, jnp.nan, nearest)
-
-    return project(x)
-
-
-def variable_sizes(problem: Problem, x: jax.Array) -> jax.Array:
-    """How far each variable may plausibly move."""
-    width = problem.ub - problem.lb
-    return jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(width, 1), 1))
+    room = sides - jacobian @ x
+    terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.where(jnp.isinf(sides), 0, jnp.abs(sides))
+    noise = ROW_ROUNDING * epsilon(x) * terms
+    step = solve_subproblem(
+        jnp.eye(x.size, dtype=x.dtype),
+        jnp.zeros_like(x),
+        jacobian,
+        (room - noise, room + noise),
+        (lb - x, ub - x),
+        inequalities,
+    )
+    nearest = move(problem, x, jnp.where(jnp.isfinite(step.direction), step.direction, 0))
+    return jnp.where(step.infeasible, jnp.nan, nearest)
 
 
 def least_change(
