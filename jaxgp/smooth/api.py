@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxgp.core import control
 from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
-from jaxgp.core.inputs import working_dtype
+from jaxgp.core.inputs import is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
-from jaxgp.core.options import check_options
+from jaxgp.core.options import check_options, explain_keywords
 from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Solution
 from jaxgp.sets.points import as_point, outline, ravel
@@ -24,8 +24,18 @@ from jaxgp.smooth.residual import DEFAULT_TOL
 from jaxgp.smooth.solve import Warm, solve
 from jaxgp.smooth.solvers.base import Solver, Start
 
+_REMEDIES = {
+    "bounds lb ub": "Pass constraint=jaxgp.Box(lb, ub): all the lower bounds, then all the upper.",
+    "constraints": (
+        "Pass one set as constraint=, such as jaxgp.Polyhedron(G, h) or jaxgp.Nonlinear(eq, ineq), "
+        "whose inequalities are ineq(x) <= 0."
+    ),
+    "jac hess hessp": "JAX differentiates fun. Write it with jax.numpy, and pass no derivative.",
+}
+
 
 @full_precision
+@explain_keywords(_REMEDIES)
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -98,9 +108,7 @@ def as_start(name: str, x0: PyTree, *data: PyTree) -> PyTree:
     point = as_point(name, x0)
     if not Layout.of(point).size:
         raise ValueError(f"{name} has no entries. Pass an array, or a pytree of arrays.")
-    is_float = lambda leaf: hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-    is_typed = lambda leaf: is_float(leaf) and not getattr(leaf, "weak_type", False)
-    dtype = working_dtype(x0 if any(map(is_typed, jax.tree.leaves(x0))) else data)
+    dtype = working_dtype(x0 if any(map(is_typed_float, jax.tree.leaves(x0))) else data)
     return jax.tree.map(lambda leaf: leaf.astype(dtype), point)
 
 
@@ -119,7 +127,14 @@ def flat_objective(fun: Callable[..., Any], point: PyTree, args: Any, has_aux: b
         value, aux = output if has_aux else (output, None)
         return control.vary_like(_as_value(value).astype(x.dtype), x), aux
 
-    return hoist(objective, ravel(point)[0])
+    try:
+        return hoist(objective, ravel(point)[0])
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        error.add_note(
+            "jaxgp traces fun. On anything that depends on x, use jax.numpy in place of numpy, "
+            "math and float(), and jnp.where in place of if."
+        )
+        raise
 
 
 def _as_value(value: Any) -> jax.Array:

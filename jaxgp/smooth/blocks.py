@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.module import Module, PyTree, static
-from jaxgp.sets.base import LinearForm, Set
+from jaxgp.sets.base import LinearForm, Set, set_remedy
 from jaxgp.sets.box import Box
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import outline, ravel
@@ -115,8 +115,8 @@ def split(constraint: Any, point: PyTree) -> tuple[Block, ...]:
         raise TypeError(f"constraint is a class. Pass an instance: {constraint.__name__}().")
     if not callable(getattr(constraint, "project", None)):
         raise TypeError(
-            "constraint must be a set, such as jaxgp.Box(lb, ub), or have a project method, but is "
-            f"a {type(constraint).__name__}. For a set on each part of x0, use jaxgp.Product."
+            "constraint must be a set or have a project method, but is a "
+            f"{type(constraint).__name__}. {set_remedy(constraint)}"
         )
     parts = constraint.parts(point) if isinstance(constraint, Product) else [(constraint, point)]
     blocks, start = [], 0

@@ -98,6 +98,11 @@ def test_warm_starts_carry_through_a_scan_and_survive_a_failure():
         ({"derivative": jaxgp.Smoothed(0.1)}, "Implicit"),
         ({"x0": np.zeros(10**6), "solver": jaxgp.TwoMetric("newton")}, "too large"),
         ({"tol": -1.0}, "tol"),
+        ({"bounds": [(0, 1)] * 3}, r"no keyword 'bounds'.*Box\(lb, ub\)"),
+        ({"method": "SLSQP"}, "solver="),
+        ({"constraint": {"type": "ineq", "fun": square}}, "jaxgp.Nonlinear"),
+        ({"fun": lambda x: np.exp(x).sum()}, "use jax.numpy"),
+        ({"fun": lambda x: x[0] if x[0] > 0 else x[1]}, "jnp.where"),
     ],
 )
 def test_bad_input_is_refused_by_name(change, words):

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,3 +169,14 @@ def test_minres_is_right_or_nan():
         found = np.asarray(solve(diagonal))
         assert np.isnan(found).all() or np.allclose(found * diagonal, 1, atol=1e-3)
         assert condition > 1e4 or np.isfinite(found).all()
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_a_gradient_outside_jit_on_one_core():
+    program = (
+        "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))}); import jax, jaxgp\n"
+        "nearest = lambda t: jaxgp.minimize(lambda x: (x - t) ** 2, 0.0).x\n"
+        "slopes = jax.grad(lambda t: jax.vmap(nearest)(t).sum())(jax.numpy.ones(2))\n"
+        "assert abs(slopes - 1).max() < 1e-5"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
