@@ -142,6 +142,16 @@ def _overlapped(join: Callable[..., jax.Array], vector: jax.Array) -> jax.Array:
     return functools.reduce(join, [vector[first : first + width] for first in starts])
 
 
+def cut(array: jax.Array, *ends: int) -> list[jax.Array]:
+    """`jnp.split` along the last axis, with new arrays for the empty parts.
+
+    After an empty slice of a concatenation that has an empty operand, jaxlib fails to lower the
+    LAPACK calls of the program.
+    """
+    parts = jnp.split(array, ends, axis=-1)
+    return [part if part.size else jnp.zeros(part.shape, part.dtype) for part in parts]
+
+
 def entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     """The slice at an index that is known not to be negative."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

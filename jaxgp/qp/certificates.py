@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.kernels import together
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.linalg import cut, epsilon
 from jaxgp.core.reductions import fold, row_norms, times
 from jaxgp.core.solution import Certificate
 from jaxgp.qp.problem import QP, General
@@ -44,7 +44,7 @@ def farkas_certificate(qp: QP, ineq: jax.Array, eq: jax.Array) -> Certificate:
     (count,) = fold([failing.astype(needs.dtype)])
     weights = jnp.where(count > 0, -jnp.sign(general.side) * failing, general.weights(eq, ineq))
     weights = together(weights)
-    eq, ineq = jnp.split(weights, [len(eq)])
+    eq, ineq = cut(weights, len(eq))
     if not qp.bounded:
         return Certificate(ineq, eq, zero, zero)
     total, terms, noise, _ = _add_rows(general, weights)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.core.linalg import cut
 from jaxgp.core.module import Module, static
 
 VECTORS = ("q", "h", "b", "lb", "ub")
@@ -94,5 +95,5 @@ class QP(Module):
 
     def unstack(self, x: jax.Array, multipliers: jax.Array) -> Point:
         """Make a point from one multiplier for each of the `rows`."""
-        eq, ineq, bounds = jnp.split(multipliers, [len(self.b), len(self.b) + len(self.h)])
+        eq, ineq, bounds = cut(multipliers, len(self.b), len(self.b) + len(self.h))
         return Point(x, ineq, eq, bounds if self.bounded else jnp.zeros_like(x))

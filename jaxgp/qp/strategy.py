@@ -9,6 +9,7 @@ import numpy as np
 from jaxgp.core import control
 from jaxgp.core.batching import any_in_batch, chunked
 from jaxgp.core.kernels import together, without_hoisting
+from jaxgp.core.linalg import cut
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.reductions import fold
 from jaxgp.core.solution import Certificate, History
@@ -65,7 +66,7 @@ class Packed(NamedTuple):
 
     def unpack(self, qp: QP) -> Outcome:
         sizes = [len(part) for part in (*qp.origin(), *no_certificate(qp))]
-        *parts, (status, residual, steps) = jnp.split(self.numbers, np.cumsum(sizes))
+        *parts, (status, residual, steps) = cut(self.numbers, *np.cumsum(sizes))
         status, steps = status.astype(jnp.int32), steps.astype(jnp.int32)
         point, certificate = Point(*parts[:4]), Certificate(*parts[4:])
         return Outcome(point, certificate, status, residual, steps, self.history)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.core.linalg import cut
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.sets.base import LinearForm, Set, set_remedy
 from jaxgp.sets.box import Box
@@ -14,16 +15,6 @@ from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import outline, ravel
 from jaxgp.sets.product import Product
 from jaxgp.smooth.closures import Traced, hoist
-
-
-def cut(array: jax.Array, *ends: int) -> list[jax.Array]:
-    """`jnp.split` along the last axis, with new arrays for the empty parts.
-
-    After an empty slice of a concatenation that has an empty operand, jaxlib fails to lower the
-    LAPACK calls of the program.
-    """
-    parts = jnp.split(array, ends, axis=-1)
-    return [part if part.size else jnp.zeros(part.shape, part.dtype) for part in parts]
 
 
 class Layout(NamedTuple):

@@ -17,13 +17,12 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.linalg import cut, epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
 from jaxgp.sets.points import ravel
-from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.closures import Traced
 from jaxgp.smooth.linearized import Conditions, dense_inverse, matrix_free_inverse
 from jaxgp.smooth.loop import Outcome

@@ -212,7 +212,7 @@ class ArmijoArc(ArmijoRule):
 
 
 class ArmijoDirection(ArmijoRule):
-    """Armijo's rule along the feasible direction `d = x(initial) - x`, on a convex set.
+    """Armijo's rule (1966) along the feasible direction `d = x(initial) - x`, on a convex set.
 
     The step is the first `t` of `1, shrink, shrink², …` with `f(x + td) - f(x) <= decrease·t·g'd`.
     An iteration projects once, and needs no Lipschitz gradient.

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import cholesky, cholesky_solve, epsilon, largest
+from jaxgp.core.linalg import cholesky, cholesky_solve, cut, epsilon, largest
 from jaxgp.core.status import Status, has_point
 from jaxgp.qp.problem import QP
 from jaxgp.qp.residual import default_tolerance
 from jaxgp.qp.solve import solve_problem
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
-from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.problem import Problem
 
 # Each row may miss by this many epsilons of its terms, or rounding sets dependent rows at odds.

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.inputs import require_range
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.linalg import cut, epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.funnel import ESCAPES, Funnel, step_aside
 from jaxgp.smooth.rows.local_model import LocalModel, Memory

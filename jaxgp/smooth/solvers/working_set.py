@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.linalg import cut, epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.blocks import cut
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.exact_search import Probe, line_minimum
 from jaxgp.smooth.rows.face import AllRows, Face, onto_bounds, return_to_face
