@@ -12,9 +12,9 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 from jaxgp.core import control
+from jaxgp.core.arrays import diagonal, entry
 from jaxgp.core.batching import chunked
 from jaxgp.core.kernels import together, without_hoisting
 
@@ -24,22 +24,11 @@ Result = TypeVar("Result")
 THREADED_ENTRIES = 1024
 # Up to this order, eliminating in a whole batch at once beats calling LAPACK for each matrix.
 SMALL_ORDER = 32
-WINDOW, MOST_WINDOWS = 32, 4
 
 
 def one_at_a_time(function: Callable[..., Result]) -> Callable[..., Result]:
     """Make a function of arrays that calls LAPACK safe under `vmap`."""
     return functools.wraps(function)(chunked(function, 1))
-
-
-def epsilon(array: jax.Array) -> float:
-    """The relative rounding error of an array's dtype."""
-    return float(jnp.finfo(array.dtype).eps)
-
-
-def largest(array: jax.Array, axis: int | None = None) -> jax.Array:
-    """The largest absolute value, which is zero for an empty array."""
-    return jnp.max(jnp.abs(array), axis=axis, initial=0)
 
 
 @one_at_a_time
@@ -118,58 +107,3 @@ def invert_lower(factor: jax.Array) -> jax.Array:
     width = (THREADED_ENTRIES - 1) // size
     columns = [jnp.eye(size, width, -first, factor.dtype) for first in range(0, size, width)]
     return jnp.hstack([solve(block) for block in columns])[:, :size]
-
-
-def diagonal(matrix: jax.Array) -> jax.Array:
-    """The diagonal as a strided slice, which costs no kernel of its own."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
-def arg_largest(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The index of the largest entry, and that entry. On a CPU this beats `argmax` threefold."""
-    best, last = _overlapped(jnp.maximum, scores).max(), len(scores) - 1
-    places = jnp.where(scores == best, jnp.arange(last + 1, dtype=jnp.int32), last)
-    return _overlapped(jnp.minimum, places).min(), best
-
-
-def _overlapped(join: Callable[..., jax.Array], vector: jax.Array) -> jax.Array:
-    """Join a short vector's windows, since XLA splits a longer reduction into three kernels."""
-    count = -(-len(vector) // WINDOW)
-    if count > MOST_WINDOWS:
-        return vector
-    width = -(-len(vector) // count)
-    starts = [min(first, len(vector) - width) for first in range(0, len(vector), width)]
-    return functools.reduce(join, [vector[first : first + width] for first in starts])
-
-
-def cut(array: jax.Array, *ends: int) -> list[jax.Array]:
-    """`jnp.split` along the last axis, with new arrays for the empty parts.
-
-    After an empty slice of a concatenation that has an empty operand, jaxlib fails to lower the
-    LAPACK calls of the program.
-    """
-    parts = jnp.split(array, ends, axis=-1)
-    return [part if part.size else jnp.zeros(part.shape, part.dtype) for part in parts]
-
-
-def entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
-    """The slice at an index that is known not to be negative."""
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
-_update = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-
-
-@custom_vmap
-def with_entry(array: jax.Array, index: jax.Array, item: jax.Array) -> jax.Array:
-    """The array with `item` at an index. Where a batch shares the index, it needs no scatter."""
-    return _update(array, item, index, 0)
-
-
-@with_entry.def_vmap
-def _with_entries(size: int, batched: list[bool], *args: jax.Array) -> tuple[jax.Array, bool]:
-    widen = lambda array, is_batched: array if is_batched else lax.broadcast(array, (size,))
-    arrays, indices, items = map(widen, args, batched)
-    if batched[1]:
-        return jax.vmap(_update, (0, 0, 0, None))(arrays, items, indices, 0), True
-    return _update(arrays, items, args[1], 1), True

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.arrays import epsilon
 from jaxgp.core.kernels import together, without_hoisting
-from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import select
 from jaxgp.core.reductions import fold
 from jaxgp.qp import newton

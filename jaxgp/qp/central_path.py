@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.precision import full_precision
 from jaxgp.core.reductions import fold

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import cut, epsilon
 from jaxgp.core.kernels import together
-from jaxgp.core.linalg import cut, epsilon
 from jaxgp.core.reductions import fold, row_norms, times
 from jaxgp.core.solution import Certificate
 from jaxgp.qp.problem import QP, General

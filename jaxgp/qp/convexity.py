@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import diagonal, epsilon, is_definite, largest
+from jaxgp.core.arrays import diagonal, epsilon, largest
+from jaxgp.core.linalg import is_definite
 from jaxgp.qp.problem import QP
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
-from jaxgp.core.linalg import largest
+from jaxgp.core.arrays import largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.precision import full_precision
 from jaxgp.qp.central_path import central_point

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control, linalg
+from jaxgp.core.arrays import diagonal
 from jaxgp.core.kernels import together
 from jaxgp.qp.residual import finite_part
 from jaxgp.qp.scaled import Pair, Scaled
@@ -56,7 +57,7 @@ def factor(
     block = qp.general[kept]
     matrix = jnp.block([[corner, block.T], [block, jnp.zeros((count, count), block.dtype)]])
 
-    primal = linalg.diagonal(corner) + qp.bound_part(weights, sign=1) + rho
+    primal = diagonal(corner) + qp.bound_part(weights, sign=1) + rho
     pivots = jnp.concatenate([jnp.where(qp.fixed, jnp.inf, primal), softness[kept]])
     # Row pivoting needs comparable rows, so no diagonal entry is left above one.
     is_primal = jnp.arange(n + count) < n

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.linalg import cut
+from jaxgp.core.arrays import cut
 from jaxgp.core.module import Module, static
 
 VECTORS = ("q", "h", "b", "lb", "ub")

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from jaxgp.core.arrays import diagonal, epsilon
 from jaxgp.core.kernels import together
-from jaxgp.core.linalg import diagonal, epsilon
 from jaxgp.core.reductions import Product, Terms, combine_rows, fold, times
 from jaxgp.qp.problem import QP, General, Point
 

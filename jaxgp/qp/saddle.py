@@ -10,16 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.arrays import arg_largest, entry, epsilon, largest
 from jaxgp.core.batching import any_in_batch, chunked
-from jaxgp.core.linalg import (
-    arg_largest,
-    cholesky,
-    cholesky_solve,
-    entry,
-    epsilon,
-    invert_lower,
-    largest,
-)
+from jaxgp.core.linalg import cholesky, cholesky_solve, invert_lower
 
 REFINEMENTS = 3
 # With more rows than this for each variable, a spanning subset is picked first.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
+from jaxgp.core.arrays import diagonal
 from jaxgp.core.kernels import together, without_hoisting
-from jaxgp.core.linalg import diagonal
 from jaxgp.core.reductions import fold
 from jaxgp.qp.problem import QP
 from jaxgp.qp.residual import finite_part, quotient

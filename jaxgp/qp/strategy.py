@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core import control
+from jaxgp.core.arrays import cut
 from jaxgp.core.batching import any_in_batch, chunked
 from jaxgp.core.kernels import together, without_hoisting
-from jaxgp.core.linalg import cut
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.reductions import fold
 from jaxgp.core.solution import Certificate, History

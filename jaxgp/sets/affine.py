@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import shape_remedy, widen_to_infinity
-from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers

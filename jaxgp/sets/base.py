@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import as_array, require_range, working_dtype
-from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import Module, PyTree
 from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers

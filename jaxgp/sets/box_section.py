@@ -6,7 +6,7 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import (

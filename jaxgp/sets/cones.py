@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxgp.core.linalg import eigh, epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.linalg import eigh
 from jaxgp.core.module import PyTree
 from jaxgp.core.precision import full_precision
 from jaxgp.sets.balls import polar_form

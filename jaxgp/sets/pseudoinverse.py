@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import epsilon, one_at_a_time
+from jaxgp.core.arrays import epsilon
+from jaxgp.core.linalg import one_at_a_time
 from jaxgp.core.precision import full_precision
 
 # Dependent rows leave singular values of up to this many epsilons, times the root of the size.

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.batching import chunked
-from jaxgp.core.linalg import cholesky, cholesky_solve, epsilon, largest
+from jaxgp.core.linalg import cholesky, cholesky_solve
 from jaxgp.core.module import select
 from jaxgp.core.precision import full_precision
 from jaxgp.sets.base import ROUNDING_ERRORS, nan_if, unit_of

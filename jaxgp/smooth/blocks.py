@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.linalg import cut
+from jaxgp.core.arrays import cut
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.sets.base import LinearForm, Set, set_remedy
 from jaxgp.sets.box import Box

@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxgp.core import control
-from jaxgp.core.linalg import cut, epsilon, largest
+from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.core.precision import full_precision
 from jaxgp.core.solution import Multipliers

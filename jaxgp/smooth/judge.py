@@ -12,8 +12,8 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxgp.core import control
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import INFINITE_BOUND
-from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.reductions import fold
 from jaxgp.core.status import RUNNING, Status, first_status

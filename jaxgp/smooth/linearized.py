@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core import control
-from jaxgp.core.linalg import eigh, epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.linalg import eigh
 from jaxgp.smooth.minres import Operator, minres
 
 # Each pass halves the logarithm of the imbalance between rows.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
 
 Operator = Callable[[jax.Array], jax.Array]
 

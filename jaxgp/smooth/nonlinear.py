@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree
 from jaxgp.sets.base import nan_if
 from jaxgp.sets.nonlinear import NonlinearConstraints

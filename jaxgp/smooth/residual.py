@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.scale import Scale, multipliers, stationarity
 from jaxgp.smooth.solvers.base import State

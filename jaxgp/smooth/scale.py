@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control, packing
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.reductions import fold
 from jaxgp.sets.balls import Sphere
 from jaxgp.sets.nonlinear import NonlinearConstraints

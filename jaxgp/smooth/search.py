@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxgp.core import packing
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import select
 from jaxgp.core.reductions import fold
 from jaxgp.smooth.problem import Problem, Sample

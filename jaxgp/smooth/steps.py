@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import require_count, require_range
-from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.smooth.problem import Problem, Sample
 from jaxgp.smooth.search import VALUE_ROUNDING_ERRORS, Trial, backtrack

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxgp.core import linalg
+from jaxgp.core import arrays, linalg
 
 factor = jax.jit(jax.vmap(lambda M: (linalg.inverse_cholesky(M), linalg.is_definite(M))))
-arg_largest = jax.jit(linalg.arg_largest)
+arg_largest = jax.jit(arrays.arg_largest)
 
 
 @pytest.mark.parametrize("size", [1, 7, linalg.SMALL_ORDER, linalg.SMALL_ORDER + 1])
@@ -33,7 +33,7 @@ def test_arg_largest_finds_the_first_maximum(size, seed):
 @pytest.mark.parametrize("index", [np.int32(1), np.int32([2, 0])])
 def test_with_entry_takes_a_shared_index_or_one_each(index):
     array, items = np.zeros((3, 4)), np.arange(1.0, 9).reshape(2, 4)
-    found = jax.vmap(linalg.with_entry, (None, 0 if index.ndim else None, 0))(array, index, items)
+    found = jax.vmap(arrays.with_entry, (None, 0 if index.ndim else None, 0))(array, index, items)
     wanted = np.zeros((2, 3, 4))
     wanted[[0, 1], index] = items
     np.testing.assert_array_equal(found, wanted)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp import newton

@@ -8,8 +8,8 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxgp.core import control
+from jaxgp.core.arrays import largest
 from jaxgp.core.inputs import require_range
-from jaxgp.core.linalg import largest
 from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core import control
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import require_range
-from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status

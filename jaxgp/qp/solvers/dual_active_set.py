@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import arg_largest, diagonal, entry, epsilon, largest
 from jaxgp.core.batching import any_in_batch
 from jaxgp.core.driver import Rounds
 from jaxgp.core.kernels import together, transposed
-from jaxgp.core.linalg import arg_largest, diagonal, entry, epsilon, largest
 from jaxgp.core.reductions import fold
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp.certificates import ray_certificate, without_noise

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import epsilon
 from jaxgp.core.kernels import together
-from jaxgp.core.linalg import epsilon
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.reductions import fold
 from jaxgp.core.solution import Certificate

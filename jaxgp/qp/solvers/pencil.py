@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core.linalg import eigh, epsilon, inverse_cholesky, largest
+from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.linalg import eigh, inverse_cholesky
 from jaxgp.qp.problem import QP
 from jaxgp.qp.residual import ROUNDINGS, quotient
 from jaxgp.qp.scaling import equilibrate

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.arrays import epsilon
 from jaxgp.qp.barrier import Errors, least_regularization
 
 # Guesses of the active set in a row, before the barrier steps go on.

@@ -20,9 +20,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.arrays import arg_largest, entry, epsilon, with_entry
 from jaxgp.core.batching import any_in_batch
 from jaxgp.core.kernels import transposed
-from jaxgp.core.linalg import arg_largest, entry, epsilon, inverse_cholesky, with_entry
+from jaxgp.core.linalg import inverse_cholesky
 
 # A row is dependent when its squared distance from the working rows is below this many epsilons.
 DEPENDENT = 64

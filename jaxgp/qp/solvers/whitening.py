@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.arrays import diagonal, epsilon, largest
 from jaxgp.core.batching import any_in_batch
-from jaxgp.core.linalg import diagonal, epsilon, inverse_cholesky, largest
+from jaxgp.core.linalg import inverse_cholesky
 from jaxgp.core.module import select
 from jaxgp.qp.convexity import is_convex
 from jaxgp.qp.problem import QP

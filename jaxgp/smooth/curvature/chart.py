@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import arg_largest, entry
+from jaxgp.core.arrays import arg_largest, entry
 from jaxgp.core.module import PyTree
 from jaxgp.sets.box import clip
 from jaxgp.sets.simplex import Simplex

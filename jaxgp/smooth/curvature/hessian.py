@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import cut, epsilon
+from jaxgp.core.arrays import cut, epsilon
 from jaxgp.smooth.problem import Problem
 
 # XLA takes minutes to compile the Hessian of a long formula, so past this it is differenced.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import entry, epsilon, largest
+from jaxgp.core.arrays import entry, epsilon, largest
 from jaxgp.core.module import select, static
 from jaxgp.smooth.curvature.base import Curvature, Local
 

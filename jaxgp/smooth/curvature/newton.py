@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core import packing
-from jaxgp.core.linalg import epsilon, largest, one_at_a_time
+from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.linalg import one_at_a_time
 from jaxgp.core.module import PyTree
 from jaxgp.core.reductions import fold
 from jaxgp.smooth.curvature.base import Curvature, Local

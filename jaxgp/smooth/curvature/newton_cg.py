@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.arrays import epsilon
 from jaxgp.sets.box import clip
 from jaxgp.smooth.curvature.base import REACH, Curvature, Local, Operator
 from jaxgp.smooth.scale import pattern

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import cholesky, eigh, epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.linalg import cholesky, eigh
 
 EQUILIBRATION_PASSES = 4
 # The stiffness tried is 0, then the first powers of epsilon to this power.

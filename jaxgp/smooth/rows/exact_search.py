@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import INFINITE_BOUND
-from jaxgp.core.linalg import epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.smooth.problem import Sample
 from jaxgp.smooth.search import excess, linear_noise

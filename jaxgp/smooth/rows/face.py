@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.sets.pseudoinverse import pseudoinverse
 from jaxgp.smooth.problem import Problem
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import epsilon
+from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import Module
 from jaxgp.core.status import Status
 from jaxgp.smooth import loop

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import largest
 from jaxgp.core.inputs import as_array
-from jaxgp.core.linalg import largest
 from jaxgp.core.module import PyTree
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.closures import hoist

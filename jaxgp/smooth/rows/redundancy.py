@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.smooth.rows.subproblem import Rows
 
 # A gradient repeats others if its angle to their span is below this multiple of the violation,

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.linalg import cholesky, cholesky_solve, cut, epsilon, largest
+from jaxgp.core.arrays import cut, epsilon, largest
+from jaxgp.core.linalg import cholesky, cholesky_solve
 from jaxgp.core.status import Status, has_point
 from jaxgp.qp.problem import QP
 from jaxgp.qp.residual import default_tolerance

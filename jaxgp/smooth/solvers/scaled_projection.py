@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.inputs import require_range
-from jaxgp.core.linalg import cut, epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
 from jaxgp.smooth.problem import Problem

@@ -5,8 +5,8 @@ from typing import ClassVar, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import largest
 from jaxgp.core.inputs import require_count
-from jaxgp.core.linalg import largest
 from jaxgp.core.module import PyTree, static
 from jaxgp.core.status import Status, first_status
 from jaxgp.qp.inputs import require_dense_size

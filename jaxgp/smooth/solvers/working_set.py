@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core import control
-from jaxgp.core.linalg import cut, epsilon, largest
+from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
 from jaxgp.smooth.problem import Problem
