@@ -16,8 +16,8 @@ from jaxgp.core.progress import ProgressBar, open_bar
 from jaxgp.core.sharding import on_each_device
 from jaxgp.core.threads import core_count, map_slices
 
-# A CPU's chunks are short so that its cores end together. An accelerator wants width.
-CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16_384
+# A call costs a CPU about 1 ms, yet its cores should end together. An accelerator wants width.
+CPU_CHUNK, ACCELERATOR_CHUNK = 512, 16_384
 CHUNK_INPUT_BYTES = 2**26
 
 
@@ -38,7 +38,7 @@ def batch(
     Args:
         fn: Any function that `jax.vmap` can map.
         in_axes: The axis to map in each argument, or None for a shared one, as for `jax.vmap`.
-        chunk: The problems taken at a time. The default is up to 256 on a CPU and 16,384 on an
+        chunk: The problems taken at a time. The default is up to 512 on a CPU and 16,384 on an
             accelerator, and fewer for a short batch or large problems.
         mesh: The devices to split the batch over, which may span several machines.
         progress: Whether to show a bar.
@@ -107,7 +107,9 @@ def _split(fn: Callable[..., PyTree], arguments: PyTree, in_axes: PyTree) -> tup
                     f"in_axes maps axis {axis} of an argument of shape {np.shape(leaf)}. "
                     "Use None for an argument that the batch shares."
                 )
-            own.append((jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, axis, 0))
+            # JAX would copy an array even to leave its axes as they are.
+            library = jnp if isinstance(leaf, jax.Array) else np
+            own.append(library.moveaxis(leaf, axis, 0) if axis else leaf)
             slots.append(("own", None))
         elif isinstance(leaf, jax.Array | np.ndarray | np.generic | float):
             shared.append(leaf)
