@@ -177,12 +177,21 @@ def linear_program(c, A, b):
     return jaxgp.minimize(lambda x: c @ x, np.ones(len(c)), constraint)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_degenerate_and_badly_scaled_linear_program_takes_few_steps(seed):
+def degenerate_program(seed):
     rng, shape = np.random.default_rng(seed), (15, 20)
     A = rng.normal(size=shape) * 10 ** rng.uniform(-4, 2, shape) * (rng.random(shape) < 0.3)
     b = A @ (rng.random(20) * (rng.random(20) < 0.4))
-    c = rng.normal(size=20) * 10 ** rng.uniform(-2, 2, 20)
+    return rng.normal(size=20) * 10 ** rng.uniform(-2, 2, 20), A, b
+
+
+def test_a_barely_feasible_linear_program_is_never_called_infeasible():
+    statuses = [linear_program(*degenerate_program(seed)).status for seed in range(60)]
+    assert jaxgp.Status.INFEASIBLE not in statuses
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_degenerate_and_badly_scaled_linear_program_takes_few_steps(seed):
+    c, A, b = degenerate_program(seed)
     solution = linear_program(c, A, b)
     assert solution.success and solution.steps <= 50
     expected = scipy.optimize.linprog(c, A_eq=A, b_eq=b, bounds=(0, 1)).fun

@@ -114,9 +114,9 @@ class LocalModel(NamedTuple):
         lower = jnp.where(elastic | self.redundant, jnp.minimum(lower, -give), lower)
         upper = jnp.where(elastic | self.redundant, jnp.maximum(upper, give), upper)
         limits = jnp.maximum(problem.lb - x, -reach), jnp.minimum(problem.ub - x, reach)
-        return solve_subproblem(
-            metric / factor, gradient, jacobian, (lower, upper), limits, state.ineq.size
-        )
+        model = metric / factor, gradient, jacobian, (lower, upper), limits
+        # Rows linearized away from a feasible point are often nearly dependent or at odds.
+        return solve_subproblem(*model, state.ineq.size, rescue=problem.is_nonlinear)
 
     def _forces(self, gradient: jax.Array) -> jax.Array:
         """The force on each variable, from the objective and through the rows."""

@@ -69,17 +69,20 @@ def solve_subproblem(
     row_limits: tuple[jax.Array, jax.Array],
     limits: tuple[jax.Array, jax.Array],
     inequalities: int,
+    rescue: bool = False,
 ) -> Step:
     """Minimize `g'd + d'Hd/2` with `jacobian·d` and `d` within their limits.
 
-    The first `inequalities` rows have no lower limit.
+    The first `inequalities` rows have no lower limit. With `rescue`, the interior-point method
+    takes over where pivoting fails, at a cost in compile time.
     """
     lower, upper = row_limits
     G = jnp.vstack([jacobian, -jacobian[inequalities:]])
     h = jnp.concatenate([upper, -lower[inequalities:]])
     # Behind a barrier, every subproblem compiles to the same kernels.
     P, q, G, h, lb, ub = jax.lax.optimization_barrier((metric, gradient, G, h, *limits))
-    solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), solver=DualActiveSet())
+    solver = None if rescue else DualActiveSet()
+    solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), solver=solver)
     above, below = cut(solution.multipliers.ineq, len(jacobian))
     return Step(
         solution.x,

@@ -129,8 +129,10 @@ class ScaledProjection(Solver):
 
         gives_up = is_useless & ~escaping
         is_stationary = step.solved & (promise <= eps**STATIONARY_POWER * state.own.radius)
+        # The elastic model squares the violation, so it cannot tell a smaller one from zero.
+        is_clear = funnel.measure(rows.violation()) > eps**0.5
         status = first_status(
-            (gives_up & is_stationary & ~funnel.was_feasible, Status.INFEASIBLE),
+            (gives_up & is_stationary & is_clear & ~funnel.was_feasible, Status.INFEASIBLE),
             (gives_up | (own.radius < eps**2), Status.STALLED),
         )
         after = State(*trial.sample, ineq, eq, trial.size, status, own)
