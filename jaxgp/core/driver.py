@@ -33,11 +33,13 @@ class Rounds(NamedTuple):
         ready: Whether a state can take a step before the next upkeep.
         renew: The upkeep.
         halt: Given a state and a flag, stops the state if the flag is set.
+        begin: `halt`, for the first state.
     """
 
     ready: Callable[[Any], jax.Array]
     renew: Callable[[Any], Any]
     halt: Callable[[Any, jax.Array], Any]
+    begin: Callable[[Any, jax.Array], Any]
 
 
 def run(

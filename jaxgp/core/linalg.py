@@ -85,16 +85,17 @@ def is_definite(matrix: jax.Array) -> jax.Array:
 @jax.jit
 def _eliminate(matrix: jax.Array) -> jax.Array:
     """For `matrix = LDL'`, a table with `D` on its diagonal and `-L⁻¹D` below it."""
-    index = jnp.arange(len(matrix), dtype=jnp.int32)
 
-    def clear_column(k: jax.Array, table: jax.Array) -> jax.Array:
+    def clear_column(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (k, table), index = state, jnp.arange(len(matrix), dtype=jnp.int32)
         # What is left to eliminate is symmetric, so the row holds the column too.
         row = entry(table, k)
         factors = jnp.where(index > k, row, 0) / entry(row, k)
         row, factors = together((jnp.where(index == k, 0, row), factors))
-        return table - factors[:, None] * row
+        return k + 1, table - factors[:, None] * row
 
-    return without_hoisting(control.repeat(len(matrix), clear_column, matrix))
+    unfinished = lambda state: state[0] < len(matrix)
+    return without_hoisting(control.while_loop(unfinished, clear_column, (jnp.int32(0), matrix))[1])
 
 
 @one_at_a_time

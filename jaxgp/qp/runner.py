@@ -78,7 +78,7 @@ def attempt(
 
     end = run(
         lambda state: solver.step(work, state),
-        rounds.halt(state, refusal != RUNNING) if rounds else state,
+        rounds.begin(state, refusal != RUNNING) if rounds else state,
         running=lambda state: (state.status == RUNNING) & (refusal == RUNNING),
         describe=describe,
         max_steps=settings.max_steps,

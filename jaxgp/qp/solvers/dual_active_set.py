@@ -142,8 +142,13 @@ class DualActiveSet(QPSolver):
             status = first_status((flag, Status.MAX_STEPS), otherwise=state.status)
             return state._replace(status=status, ready=state.ready & ~flag)
 
+        def begin(state: State, flag: jax.Array) -> State:
+            # Apart, its many constants would each be a task, and wake a thread for every chunk.
+            stored = together(halt(state, flag)._replace(tableau=None))
+            return stored._replace(tableau=state.tableau)
+
         ready = lambda state: state.ready & state.tableau.has_room()
-        return Rounds(ready, functools.partial(_renew, work), halt)
+        return Rounds(ready, functools.partial(_renew, work), halt, begin)
 
     def step(self, work: Work, state: State) -> State:
         row, column, working, side = state.row, state.column, state.working, state.side

@@ -24,19 +24,20 @@ class Whitening(NamedTuple):
 
 def whiten(qp: QP) -> Whitening:
     """Factor `P`, and learn on the way whether it is convex."""
+    rows = qp.general().matrix
     if qp.linear:
-        proximal = _column_weights(qp)
+        proximal = _column_weights(rows)
         return Whitening(jnp.diag(proximal**-0.5), proximal, jnp.bool_(True))
-    curvature, eps = diagonal(qp.P), epsilon(qp.P)
+    eps = epsilon(qp.P)
     # A pivot that keeps less than this share of its diagonal has lost most of its digits.
     least_pivot = eps**0.6
 
     matrix = inverse_cholesky(qp.P)
-    is_definite = jnp.all(least_pivot * curvature * diagonal(matrix) ** 2 < 1)
-    plain = Whitening(matrix, jnp.zeros_like(curvature), is_definite)
+    is_definite = jnp.all(least_pivot * diagonal(qp.P) * diagonal(matrix) ** 2 < 1)
+    plain = Whitening(matrix, jnp.zeros_like(qp.q), is_definite)
 
     def regularized() -> Whitening:
-        weights = _column_weights(qp)
+        curvature, weights = diagonal(qp.P), _column_weights(rows)
         typical = largest(curvature / weights)
         # Small enough for the proximal iterations to be few, large enough to keep digits.
         proximal = eps**0.35 * jnp.maximum(curvature, weights * jnp.where(typical > 0, typical, 1))
@@ -46,9 +47,8 @@ def whiten(qp: QP) -> Whitening:
     return control.cond(any_in_batch(~is_definite), regularized, lambda: plain)
 
 
-def _column_weights(qp: QP) -> jax.Array:
+def _column_weights(rows: jax.Array) -> jax.Array:
     """The squared size of each variable's column, which stands in for its missing curvature."""
-    rows = qp.general().matrix
     norms = largest(rows, axis=1)
     columns = largest(rows / jnp.where(norms > 0, norms, 1)[:, None], axis=0)
     return jnp.where(columns > epsilon(rows), columns, 1) ** 2
