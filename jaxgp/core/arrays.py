@@ -34,6 +34,19 @@ def arg_largest(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
     return _overlapped(jnp.minimum, places).min(), best
 
 
+def arg_near_largest(sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`arg_largest` in one pass, for sizes that are not negative and whose last bits may be lost.
+
+    Such floats sort as their bits do, so each can carry its index in the lowest of them.
+    """
+    if len(sizes) > WINDOW * MOST_WINDOWS:
+        return arg_largest(sizes)
+    low = (1 << (len(sizes) - 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{8 * sizes.dtype.itemsize}"))
+    best = _overlapped(jnp.maximum, (bits | low) - jnp.arange(len(sizes), dtype=bits.dtype)).max()
+    return (~best & low).astype(jnp.int32), lax.bitcast_convert_type(best & ~low, sizes.dtype)
+
+
 def _overlapped(join: Callable[..., jax.Array], vector: jax.Array) -> jax.Array:
     """Join a short vector's windows, since XLA splits a longer reduction into three kernels."""
     count = -(-len(vector) // WINDOW)

@@ -8,6 +8,7 @@ from jaxgp.core import arrays, linalg
 
 factor = jax.jit(jax.vmap(lambda M: (linalg.inverse_cholesky(M), linalg.is_definite(M))))
 arg_largest = jax.jit(arrays.arg_largest)
+arg_near_largest = jax.jit(arrays.arg_near_largest)
 
 
 @pytest.mark.parametrize("size", [1, 7, linalg.SMALL_ORDER, linalg.SMALL_ORDER + 1])
@@ -28,6 +29,17 @@ def test_the_inverse_factor_matches_numpy_in_any_units(size, seed):
 def test_arg_largest_finds_the_first_maximum(size, seed):
     scores = np.random.default_rng(seed).integers(0, size, size).astype(float)
     assert arg_largest(scores) == (scores.argmax(), scores.max())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [1, 33, 128, 129])
+@given(seed=st.integers(0, 2**32 - 1))
+def test_arg_near_largest_loses_only_the_last_bits(dtype, size, seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.choice([0, np.inf, *10 ** rng.uniform(-30, 30, size)], size).astype(dtype)
+    index, found = arg_near_largest(sizes)
+    np.testing.assert_allclose([sizes[index], found], sizes.max(), rtol=128 * np.finfo(dtype).eps)
+    assert index <= sizes.argmax()
 
 
 @pytest.mark.parametrize("index", [np.int32(1), np.int32([2, 0])])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import arg_largest, diagonal, entry, epsilon, largest
+from jaxgp.core.arrays import arg_near_largest, diagonal, entry, epsilon, largest
 from jaxgp.core.batching import any_in_batch
 from jaxgp.core.driver import Rounds
 from jaxgp.core.kernels import together, transposed
@@ -164,11 +164,12 @@ class DualActiveSet(QPSolver):
         releasing, sign, full = together((releasing, sign, full))
         rate = sign * side * column
         blocks = (rate > dependent) & ~releasing
-        reach = jnp.maximum(side * state.multipliers, 0) / rate
-        blocker, limit = arg_largest(jnp.where(blocks, -reach, -jnp.inf))
+        # The row that blocks first loses the largest share of its multiplier in a unit step.
+        shares = rate / jnp.abs(jnp.maximum(side * state.multipliers, 0))
+        blocker, share = arg_near_largest(jnp.where(blocks, shares, 0))
 
-        size = jnp.minimum(full, -limit)
-        moves, completes = state.ready & jnp.isfinite(size), full <= -limit
+        size = jnp.minimum(full, 1 / share)
+        moves, completes = state.ready & jnp.isfinite(size), full <= 1 / share
         shift = jnp.where(moves, sign * size, 0)
         pivot_row, enters = jnp.where(completes, row, blocker), completes & ~releasing
         # A dead end proves infeasibility only from values that were just recomputed.
@@ -250,7 +251,7 @@ def _choose(work: Work, state: State) -> tuple[jax.Array, jax.Array]:
     need = jnp.where(state.working, wrong_sign, violation)
     # The multipliers must have the right signs before any row is added.
     priority = jnp.where(state.working, need / epsilon(need), need)
-    row, best = arg_largest(jnp.where(need > state.anchor.margin, priority, 0))
+    row, best = arg_near_largest(jnp.where(need > state.anchor.margin, priority, 0))
     return row, best > 0
 
 
@@ -318,7 +319,7 @@ def _refresh(work: Work, state: State) -> State:
     state = state._replace(anchor=anchor, values=values, multipliers=multipliers)
     row, is_open = _choose(work, state)
     # A row whose multiplier is on its way up must go on first.
-    rising, risen = arg_largest(jnp.where(working, 0, jnp.abs(multipliers)))
+    rising, risen = arg_near_largest(jnp.where(working, 0, jnp.abs(multipliers)))
     row, is_open = jnp.where(risen > 0, rising, row), is_open | (risen > 0)
     status = first_status(
         (~jnp.isfinite(total), Status.STALLED),

@@ -110,8 +110,7 @@ class Tableau(NamedTuple):
 
     def apply(self, pivot: Pivot) -> "Tableau":
         """Take a pivot."""
-        is_next = jnp.arange(len(self.weights)) == self.used
-        weights = jnp.where(is_next, pivot.weight, self.weights)
+        weights = with_entry(self.weights, self.used, pivot.weight)
         return Tableau(with_entry(self.vectors, self.used, pivot.vector), weights, self.used + 1)
 
     def rebuild(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgp.core import packing
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.kernels import without_hoisting
 from jaxgp.core.linalg import one_at_a_time
 from jaxgp.core.module import PyTree
 from jaxgp.core.reductions import fold
@@ -86,7 +87,11 @@ def _on_free(hessian: jax.Array, vectors: PyTree, shifts: jax.Array, wanted: jax
 
     zero = jnp.int32(0)
     start = Attempt(lift, free.astype(bool), shifts[0], zero, zero, wanted)
-    return packing.while_loop(lambda last: last.running, attempt, start)
+    found = packing.while_loop(lambda last: last.running, attempt, start)
+    if solve is _eliminate:
+        return found
+    # The loop mostly runs once, and hoisted masks would be stored and copied for each matrix.
+    return found._replace(direction=without_hoisting(found.direction))
 
 
 def _factor_and_solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
