@@ -76,6 +76,25 @@ def make(seed, n, m, p, *, linear=False, decades=8, least_gap=1e-6):
     return Case(data, plain, units, status, x, rank > n)
 
 
+def make_empty_with_ray(seed, n, m, p, *, linear=False, decades=8, least_gap=1e-6):
+    """An infeasible problem that would be unbounded without its first two rows' contradiction."""
+    rng = np.random.default_rng([seed, n, m, p, 1])
+    ray, x = rng.normal(size=(2, n))
+    ray /= np.linalg.norm(ray)
+    across = lambda rows: rng.normal(size=(rows, n)) @ (np.eye(n) - np.outer(ray, ray))
+    root, G, A = across(0 if linear else rng.integers(n)), rng.normal(size=(m, n)), across(p)
+    G *= np.where(G @ ray > 0, -1, 1)[:, None]
+    G[:2] = [[1], [-rng.uniform(0.5, 2)]] * across(1)
+    h, q = G @ x + _slacks(rng, m, infinite=0.05), across(1)[0] - rng.uniform(0.1, 1) * ray
+    h[:2] = G[:2] @ x
+    h[1] -= least_gap ** rng.random() * max(1, np.abs(G[1]).sum() + abs(h[1]))
+    lb = np.where(ray < 0, -np.inf, x - _slacks(rng, n, infinite=0.5))
+    ub = np.where(ray > 0, np.inf, x + _slacks(rng, n, infinite=0.5))
+    plain = dict(zip(NAMES, (root.T @ root, q, G, h, A, A @ x, lb, ub), strict=True))
+    data, units = _change_units(rng, plain, decades)
+    return Case(data, plain, units, "INFEASIBLE", x, False)
+
+
 def _slacks(rng, size, infinite):
     slack = rng.uniform(0.1, 2, size) * (rng.random(size) > rng.choice([0.1, 0.4, 0.8]))
     return np.where(rng.random(size) < infinite, np.inf, slack)

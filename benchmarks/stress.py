@@ -45,10 +45,10 @@ def batched_solver(linear, solver=None):
     return jax.jit(jax.vmap(solve))
 
 
-def verdicts(solve, shape, seeds, dtype=np.float64):
+def verdicts(solve, shape, seeds, dtype=np.float64, make=known_answers.make):
     """For each seed, the true status and the verdict on the answer."""
     *sizes, linear = shape
-    cases = [known_answers.make(seed, *sizes, linear=linear, **DISGUISES[dtype]) for seed in seeds]
+    cases = [make(seed, *sizes, linear=linear, **DISGUISES[dtype]) for seed in seeds]
     solutions = jax.device_get(solve(*known_answers.stack(cases, dtype)))
     return [
         (case.status, known_answers.judge(case, jaxgp.Status(status).name, x, **ACCURACY[dtype]))
@@ -62,19 +62,22 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--solver", help="a solver's name, in place of the default")
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--empty-with-ray", action="store_true", help="only problems of this kind")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     solver = options.solver and getattr(jaxgp, options.solver)()
     shapes = [shape for shape in SHAPES if shape[-1] or not (solver and solver.linear_only)]
     batches = -(-options.count // (BATCH * len(shapes)))
     dtype = np.float32 if options.float32 else np.float64
+    make = known_answers.make_empty_with_ray if options.empty_with_ray else known_answers.make
 
     counts = collections.Counter()
     with tqdm(total=batches * BATCH * len(shapes), disable=None) as bar:
         for shape in shapes:
             solve = batched_solver(shape[-1], solver)
             for seeds in options.first_seed + np.arange(batches * BATCH).reshape(batches, BATCH):
-                for seed, result in zip(seeds, verdicts(solve, shape, seeds, dtype), strict=True):
+                results = verdicts(solve, shape, seeds, dtype, make)
+                for seed, result in zip(seeds, results, strict=True):
                     counts[result] += 1
                     if result[1] != "solved":
                         bar.write(f"{result[1]}: shape {shape}, seed {seed}, truth {result[0]}")

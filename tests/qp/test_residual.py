@@ -70,6 +70,20 @@ def test_huge_numbers_hide_nothing():
         assert residual(valley, [length + 0.5, length]) > 100 * TOL
 
 
+@pytest.mark.parametrize("length", 2.0 ** np.arange(8, 24, 2))
+def test_float32_finds_no_minimum_along_a_ray_that_the_cost_barely_favors(length):
+    data = padded([1, -1.02], [[1, -1], [-1, 1]])
+    point = Point(fill([length - 1, length], N), *map(np.zeros, (M, P, N)))
+    qp, point = jax.tree.map(np.float32, (QP(**data), point))
+    assert measure(qp, point) > default_tolerance(np.float32)
+
+
+@pytest.mark.parametrize("length", 10.0 ** np.arange(0, 25, 3))
+def test_a_far_point_hides_no_contradiction(length):
+    strip = padded([-1, -1], G=[[1, -1], [-1, 1]], h=[1, -1 - 1e-6])
+    assert jax.jit(violation)(QP(**strip), fill([length + 1, length], N)) > TOL
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_point_that_is_not_finite_fails(bad):
     data = padded([1], lb=0)

@@ -13,6 +13,12 @@ def test_a_sample_of_the_stress_benchmark():
     assert set(results) == {(truth, "solved") for truth in ("SUCCESS", "INFEASIBLE", "UNBOUNDED")}
 
 
+def test_a_ray_does_not_hide_that_a_problem_is_infeasible():
+    solve, make = stress.batched_solver(linear=False), known_answers.make_empty_with_ray
+    results = stress.verdicts(solve, (2, 4, 0, False), range(500), make=make)
+    assert set(results) == {("INFEASIBLE", "solved")}
+
+
 def test_an_answer_does_not_depend_on_its_neighbors():
     cases = [known_answers.make(seed, *SHAPE[:3], linear=True) for seed in range(300)]
     arrays, order = known_answers.stack(cases), np.random.default_rng(0).permutation(300)
