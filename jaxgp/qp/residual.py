@@ -26,21 +26,19 @@ class Precision(NamedTuple):
         floor: The share of a whole vector's size that counts toward each entry's divisor.
         ceiling: The most that a floor can be, so that one huge unit cannot excuse every error.
         leverage: How far beyond the gradient's size multipliers that cancel still count.
-        travel: How far beyond the data's size the terms of a ray's feasible point still count.
     """
 
     tolerance: float
     floor: float
     ceiling: float
     leverage: float
-    travel: float
 
 
-_DOUBLE = Precision(tolerance=1e-9, floor=1e-4, ceiling=1e2, leverage=1e3, travel=1.0)
-_SINGLE = Precision(tolerance=1e-5, floor=1e-1, ceiling=1e1, leverage=1e2, travel=1e1)
+_DOUBLE = Precision(tolerance=1e-9, floor=1e-4, ceiling=1e2, leverage=1e3)
+_SINGLE = Precision(tolerance=1e-5, floor=1e-1, ceiling=1e1, leverage=1e2)
 # A computed sum is trusted to this many epsilons of the size of its terms.
 ROUNDINGS = 8
-# The largest share of the value by which rounding in `Px` can excuse a gap.
+# The largest share of the value by which rounding can excuse a gap.
 _EXCUSED_SHARE = 0.1
 
 
@@ -93,18 +91,17 @@ def typical_length(largest_x: jax.Array, data_length: jax.Array) -> jax.Array:
 
 
 def violation(qp: QP, x: jax.Array) -> jax.Array:
-    """The primal part of the residual, for the feasible point that goes with a ray.
+    """The largest relative violation, for the feasible point that goes with a ray.
 
-    Far along the ray, a row's terms would dwarf a contradiction, so the data limit their size.
-    And rounding could hide it, so that counts against the point.
+    Far along the ray, a row's terms would dwarf a contradiction and their rounding could hide it.
+    So the row's side limits what they excuse, and their rounding counts against the point.
     """
     general = qp.general()
-    rows = times(general.matrix, x)
-    total, largest_x, farthest = fold([x], [jnp.abs(x), distances(qp, rows.norms)])
-    at_home = jnp.abs(general.side) + rows.norms * typical_length(0 * farthest, farthest)
-    doubt = jnp.where(general.is_equality & (rows.value < general.side), -1, 1) * epsilon(x)
-    terms = jnp.minimum(rows.terms, precision(x.dtype).travel * at_home)
-    rows = Product(rows.value + doubt * rows.terms, terms, rows.norms)
+    value, terms, norms = times(general.matrix, x)
+    total, largest_x, farthest = fold([x], [jnp.abs(x), distances(qp, norms)])
+    doubt = jnp.where(general.is_equality & (value < general.side), -terms, terms) * epsilon(x)
+    most_terms = precision(x.dtype).ceiling * jnp.abs(general.side)
+    rows = Product(value + doubt, jnp.minimum(terms, most_terms), norms)
     return _worst(_primal_errors(qp, x, general, rows, typical_length(largest_x, farthest)), total)
 
 
@@ -174,22 +171,19 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
 def _gap_error(of: dict[str, jax.Array], floor: jax.Array) -> jax.Array:
     """The relative duality gap, from the sums of `kkt_residual`."""
     constants, eps = precision(floor.dtype), epsilon(floor)
-    gap, quadratic = of["slackness"] + jnp.abs(of["x'r"]), jnp.abs(of["x'Px"])
-    bend_terms, cost_terms, force_terms = of["|x|'|P||x|"], of["|q|'|x|"], of["|x|'|force|"]
-    least_cost = constants.ceiling * constants.tolerance
-    # Far along a null vector of P, rounding in Px can balance q and pass for a minimum. So that
-    # rounding may excuse only part of the value, and the value must stand out from all rounding.
-    most_excused = _EXCUSED_SHARE * (quadratic + jnp.abs(of["q'x"]))
+    gap, quadratic, linear = of["slackness"] + abs(of["x'r"]), abs(of["x'Px"]), abs(of["q'x"])
+    cost_terms, least_cost = of["|q|'|x|"], constants.ceiling * constants.tolerance
+    all_terms = of["|x|'|P||x|"] + cost_terms + of["|x|'|force|"]
+    # Far along a ray, rounding in Px can balance q and pass for a minimum. So rounding may excuse
+    # only part of the value, and the value must stand out from it.
+    excused = ROUNDINGS * eps * all_terms
+    most_excused = _EXCUSED_SHARE * (quadratic + linear)
     most_excused += constants.leverage * constants.tolerance * cost_terms
-    excused = ROUNDINGS * eps * bend_terms
     excused = jnp.where(cost_terms > least_cost, jnp.minimum(excused, most_excused), excused)
-    excused += ROUNDINGS * eps * (cost_terms + force_terms)
     size = quadratic + cost_terms + excused / constants.tolerance + floor
-    all_terms = bend_terms + cost_terms + force_terms
     is_lost = quadratic + cost_terms < constants.leverage * eps * all_terms
-    is_lost &= jnp.abs(of["q'x"]) > least_cost
-    is_finite = jnp.isfinite(gap + size + all_terms)
-    return jnp.where(is_finite, quotient(gap, size) + is_lost, jnp.inf)
+    error = quotient(gap, size) + (is_lost & (linear > least_cost))
+    return jnp.where(jnp.isfinite(gap + size + all_terms), error, jnp.inf)
 
 
 def _primal_errors(
