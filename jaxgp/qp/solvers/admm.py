@@ -58,6 +58,7 @@ class State(NamedTuple):
     best: Point
     best_residual: jax.Array
     certificate: Certificate
+    has_ray: jax.Array
     status: jax.Array
 
 
@@ -120,6 +121,7 @@ class ADMM(QPSolver):
             best=lax.stop_gradient(point),
             best_residual=jnp.full((), jnp.inf, qp.q.dtype),
             certificate=no_certificate(qp),
+            has_ray=jnp.bool_(False),
             status=jnp.int32(RUNNING),
         )
         return Work(qp, rows, lower, upper, prepared, tol), state
@@ -128,7 +130,7 @@ class ADMM(QPSolver):
         qp, rows, lower, upper, pencil, _ = work
         x, v, u, rho = state[:4]
         # Solving for the change of x keeps the factorization's rounding out of the limit.
-        gradient = qp.P @ x + qp.q + rho * ((rows @ x - v + u) @ rows)
+        gradient = qp.P @ x + qp.q * ~state.has_ray + rho * ((rows @ x - v + u) @ rows)
         x -= lax.custom_linear_solve(
             lambda dx: qp.P @ dx + rho * ((rows @ dx) @ rows),
             control.vary_like(gradient, (pencil, rho)),
@@ -142,7 +144,11 @@ class ADMM(QPSolver):
         factor = (
             1.0 if self.rho is not None else _correction(*lax.stop_gradient((work, state, new)))
         )
-        return verdict._replace(x=x, v=v, u=new.u / factor, rho=rho * factor)
+        # Once a ray is found, only a feasible point is missing: drop q and start again.
+        restarts = verdict.has_ray & ~state.has_ray & (verdict.status == RUNNING)
+        origin = jnp.zeros_like(x), _clip(jnp.zeros_like(v), lower, upper), jnp.zeros_like(u)
+        x, v, u = select(restarts, origin, (x, v, new.u / factor))
+        return verdict._replace(x=x, v=v, u=u, rho=rho * factor)
 
     def point(self, work: Work, state: State) -> Point:
         return work.qp.unstack(state.x, state.rho * state.u * work.pencil.weights)
@@ -160,8 +166,10 @@ class ADMM(QPSolver):
         residual = kkt_residual(qp, point)
         growth = qp.unstack(new.x, without_noise(new.u - old.u) * pencil.weights)
         ray = ray_certificate(qp, (new.x - old.x) / pencil.units, pencil.units).direction
+        ray = jnp.where(old.has_ray, old.certificate.direction, ray)
         claim = farkas_certificate(qp, growth.ineq, growth.eq)._replace(direction=ray)
-        is_unbounded = proves_unbounded(qp, claim) & (violation(qp, point.x) <= work.tol)
+        has_ray = proves_unbounded(qp, claim)
+        is_unbounded = has_ray & (violation(qp, point.x) <= work.tol)
         status = first_status(
             (residual <= work.tol, Status.SUCCESS),
             (proves_infeasible(qp, claim), Status.INFEASIBLE),
@@ -170,7 +178,9 @@ class ADMM(QPSolver):
         )
         is_best = is_unbounded | (residual < old.best_residual)
         best, residual = select(is_best, (point, residual), (old.best, old.best_residual))
-        return new._replace(best=best, best_residual=residual, certificate=claim, status=status)
+        return new._replace(
+            best=best, best_residual=residual, certificate=claim, has_ray=has_ray, status=status
+        )
 
 
 def _clip(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
