@@ -144,8 +144,7 @@ class DualActiveSet(QPSolver):
 
         def begin(state: State, flag: jax.Array) -> State:
             # Apart, its many constants would each be a task, and wake a thread for every chunk.
-            stored = together(halt(state, flag)._replace(tableau=None))
-            return stored._replace(tableau=state.tableau)
+            return _stored(halt(state, flag))
 
         ready = lambda state: state.ready & state.tableau.has_room()
         return Rounds(ready, functools.partial(_renew, work), halt, begin)
@@ -272,8 +271,13 @@ def _renew(work: Work, state: State) -> State:
     keep = lambda new, old: new if new is old else jnp.where(is_running, new, old)
     state = jax.tree.map(keep, _refresh(work, renewed), ended)
     # The column is read from the row that the scalars choose, so it must wait for them.
-    early = together(state._replace(tableau=None, column=None))
-    return early._replace(tableau=tableau, column=state.column)
+    return _stored(state, "column")
+
+
+def _stored(state: State, *left_out: str) -> State:
+    """The state, with `together` applied to all but its table and the fields `left_out`."""
+    fields = {k: v for k, v in state._asdict().items() if k not in ("tableau", *left_out)}
+    return state._replace(**together(fields))
 
 
 def _refresh(work: Work, state: State) -> State:
