@@ -270,8 +270,9 @@ def _renew(work: Work, state: State) -> State:
     ended = state._replace(tableau=tableau)
     keep = lambda new, old: new if new is old else jnp.where(is_running, new, old)
     state = jax.tree.map(keep, _refresh(work, renewed), ended)
-    # The column is read from the row that the scalars choose, so it must wait for them.
-    return _stored(state, "column")
+    # The column is read from the row that the scalars choose, so it must wait for them. The others
+    # are known early, and more copies at the end of a round would wake a thread.
+    return _stored(state, "column", "step_size", "moved")
 
 
 def _stored(state: State, *left_out: str) -> State:
