@@ -64,7 +64,7 @@ def cut(array: jax.Array, *ends: int) -> list[jax.Array]:
     LAPACK calls of the program.
     """
     parts = jnp.split(array, ends, axis=-1)
-    return [part if part.size else jnp.zeros(part.shape, part.dtype) for part in parts]
+    return [part if part.size else jnp.zeros_like(part) for part in parts]
 
 
 def entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
