@@ -111,9 +111,10 @@ def falls_without_limit(problem, linearize):
     values = []
     for radius in RADII * max(1, np.abs(problem.x0).max()):
         lb, ub = np.maximum(problem.lb, -radius), np.minimum(problem.ub, radius)
-        x = np.asarray(solve(problem._replace(lb=lb, ub=ub)).x)
-        is_feasible = kkt_errors(problem, linearize, x)[0] <= VIOLATION
-        values.append(linearize(x)[0][0] if is_feasible else np.nan)
+        boxed = problem._replace(lb=lb, ub=ub)
+        points = np.asarray(solve(boxed).x), slsqp(boxed, linearize)
+        feasible = [x for x in points if kkt_errors(problem, linearize, x)[0] <= VIOLATION]
+        values.append(min((linearize(x)[0][0] for x in feasible), default=np.nan))
     first_fall, second_fall = -np.diff(values)
     return second_fall > first_fall / 2 > 0
 
