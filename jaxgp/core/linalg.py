@@ -94,6 +94,7 @@ def _eliminate(matrix: jax.Array) -> jax.Array:
         row, factors = together((jnp.where(index == k, 0, row), factors))
         return k + 1, table - factors[:, None] * row
 
+    # `control.repeat` would carry a second counter, which is one more kernel at each turn.
     unfinished = lambda state: state[0] < len(matrix)
     return without_hoisting(control.while_loop(unfinished, clear_column, (jnp.int32(0), matrix))[1])
 

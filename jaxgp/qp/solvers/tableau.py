@@ -105,6 +105,7 @@ class Tableau(NamedTuple):
     def respond(self, base: Base, change: jax.Array) -> jax.Array:
         """`T @ change`, for a change that is zero outside the working set."""
         updates = (self.weights * (self.vectors @ change)) @ self.vectors
+        # The Gram matrix is symmetric, and a CPU multiplies faster from this side.
         own = base.rows @ (change @ base.rows) if base.gram is None else change @ base.gram
         return own - updates - 2 * change
 

@@ -37,6 +37,7 @@ def whiten(qp: QP) -> Whitening:
     plain = Whitening(matrix, jnp.zeros_like(qp.q), is_definite)
 
     def regularized() -> Whitening:
+        # Each array that this closes over is stored for every chunk, so it takes only P and rows.
         curvature, weights = diagonal(qp.P), _column_weights(rows)
         typical = largest(curvature / weights)
         # Small enough for the proximal iterations to be few, large enough to keep digits.
