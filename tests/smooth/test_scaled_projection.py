@@ -196,3 +196,23 @@ def test_a_degenerate_and_badly_scaled_linear_program_takes_few_steps(seed):
     assert solution.success and solution.steps <= 50
     expected = scipy.optimize.linprog(c, A_eq=A, b_eq=b, bounds=(0, 1)).fun
     assert_allclose(solution.value, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [6, 138])
+def test_rounding_does_not_stall_a_run_that_has_reached_the_minimum(seed):
+    # Each order of the rows and variables rounds differently, as another CPU would.
+    (c, A, b), rng = degenerate_program(seed), np.random.default_rng(0)
+    for _ in range(30):
+        rows, columns = rng.permutation(len(b)), rng.permutation(len(c))
+        assert linear_program(c[columns], A[rows][:, columns], b[rows]).success
+
+
+@pytest.mark.parametrize("seed", [17, 133, 307])
+def test_huge_multipliers_do_not_reject_a_step_that_reaches_the_rows(seed):
+    c, A, b = degenerate_program(seed)
+    solution = linear_program(c, A, b)
+    assert solution.success
+    x, y = np.asarray(solution.x), np.asarray(solution.multipliers.eq, np.longdouble)
+    assert_allclose(A @ x, b, atol=1e-8)
+    lower_bound = np.minimum(c + y @ A, 0).sum() - b @ y
+    assert_allclose(c @ x, float(lower_bound), rtol=1e-5)

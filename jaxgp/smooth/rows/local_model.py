@@ -12,7 +12,7 @@ from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify
 from jaxgp.smooth.rows.funnel import Funnel
-from jaxgp.smooth.rows.subproblem import Rows, Step, solve_subproblem
+from jaxgp.smooth.rows.subproblem import Rows, Step, move, solve_subproblem
 from jaxgp.smooth.scale import multipliers
 from jaxgp.smooth.solvers.base import State
 
@@ -20,8 +20,9 @@ from jaxgp.smooth.solvers.base import State
 DAMPING_POWER = 0.375
 # If that QP cannot be solved, the step would be the radius over this.
 FIRM_DAMPING = 1.0
-# Multipliers beyond the gradient over epsilon to this power mean nearly inconsistent rows.
-MULTIPLIER_POWER = 0.5
+# Multipliers beyond the gradient over epsilon to this power mean nearly inconsistent rows,
+# unless the step does leave only this power of epsilon of the violation.
+MULTIPLIER_POWER, REPAIRED_POWER = 0.5, 0.5
 # Rows were wrongly left out as redundant if the step leaves more than this share of the violation.
 LEFT_SHARE = 0.9
 
@@ -71,7 +72,9 @@ class LocalModel(NamedTuple):
         def attempt(last: Attempt) -> Attempt:
             step = self._solve(last.elastic, last.firm)
             force = largest(step.multipliers * (jnp.abs(rows.jacobian) @ self.sizes))
-            is_wild = (force > most_force) & (most_force > 0) & is_violated
+            reached = self.violation_at(move(self.problem, state.x, step.direction))
+            repairs = reached <= epsilon(violation) ** REPAIRED_POWER * violation + rounding
+            is_wild = (force > most_force) & (most_force > 0) & is_violated & ~repairs
             left = funnel.measure(rows.violation(rows.values + rows.jacobian @ step.direction))
             is_contradicted = self.redundant.any() & (left > LEFT_SHARE * violation + rounding)
             # A nearly flat model can defeat the QP's solver, though the rows have a common point.
@@ -83,6 +86,11 @@ class LocalModel(NamedTuple):
         blank = Step(state.x, multipliers(state), state.x, no, no)
         start = Attempt(blank, violation > funnel.width, no, state.running)
         return control.while_loop(lambda last: last.again, attempt, start)[:2]
+
+    def violation_at(self, x: jax.Array) -> jax.Array:
+        """The violation of the true rows, as the funnel measures it."""
+        values = jnp.hstack(self.problem.constraints(x))
+        return self.state.own.funnel.measure(self.rows.violation(values))
 
     def _solve(self, elastic: jax.Array, firm: jax.Array) -> Step:
         """Minimize the objective's model or, if `elastic`, that of the squared violation."""

@@ -16,6 +16,8 @@ from jaxgp.smooth.problem import Problem
 
 # Each row may miss by this many epsilons of its terms, or rounding sets dependent rows at odds.
 ROW_ROUNDING = 2
+# A row counts as holding within this many times that.
+HOLDING_MARGIN = 4
 
 
 class Rows(NamedTuple):
@@ -43,8 +45,13 @@ class Rows(NamedTuple):
     def violation(self, values: jax.Array | None = None) -> jax.Array:
         """By how much each row fails, with its sign. Rounding does not count."""
         values = self.values if values is None else values
-        holds = jnp.where(self.is_equality, jnp.abs(values), values) <= 4 * self.noise
-        return jnp.where(holds, 0, values)
+        excess = jnp.where(self.is_equality, jnp.abs(values), values)
+        return jnp.where(excess <= HOLDING_MARGIN * self.noise, 0, values)
+
+    def worth_of_rounding(self, multipliers: jax.Array) -> jax.Array:
+        """How much the objective can differ between points at which the rows count as holding."""
+        worth = 2 * HOLDING_MARGIN * jnp.abs(multipliers) @ self.noise
+        return jnp.where(jnp.isfinite(worth), worth, 0)
 
     def limits(self) -> tuple[jax.Array, jax.Array]:
         """The range in which `jacobian·d` satisfies the rows."""

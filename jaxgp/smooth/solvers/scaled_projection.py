@@ -117,7 +117,8 @@ class ScaledProjection(Solver):
         if problem.is_nonlinear:
             direction = jnp.where(escaping, step_aside(problem, x, own.funnel.escapes), direction)
         searches = state.running & (escaping | (step.solved & ~is_useless))
-        trial, funnel = _search(model, own, direction, promise, escaping, searches)
+        noise = linear_noise(state.sample) + rows.worth_of_rounding(step.multipliers)
+        trial, funnel = _search(model, own, direction, promise, noise, escaping, searches)
 
         old, share = multipliers(state), jnp.where(trial.accepted, trial.size, 1)
         new = jnp.where(step.solved & ~elastic, old + share * (step.multipliers - old), old)
@@ -153,20 +154,19 @@ def _search(
     own: Memory,
     direction: jax.Array,
     promise: jax.Array,
+    noise: jax.Array,
     escaping: jax.Array,
     running: jax.Array,
 ) -> tuple[Trial, Funnel]:
     """Backtrack until the violation falls, or the objective does within the funnel."""
     problem, state, rows, funnel = model.problem, model.state, model.rows, own.funnel
-    violation_at = lambda x: funnel.measure(rows.violation(jnp.hstack(problem.constraints(x))))
     violation, slope = funnel.measure(rows.violation()), jnp.minimum(state.gradient @ direction, 0)
-    noise = linear_noise(state.sample)
 
     def lowers_value(trial: Trial) -> jax.Array:
         return state.gradient @ trial.move + trial.excess <= DECREASE * trial.size * slope + noise
 
     def accepts(trial: Trial) -> jax.Array:
-        reached = violation_at(trial.sample.x)
+        reached = model.violation_at(trial.sample.x)
         lowers_violation = reached < (1 - DECREASE * trial.size * promise) * violation
         if not problem.is_nonlinear:
             return lowers_value(trial) | lowers_violation
@@ -179,7 +179,7 @@ def _search(
     trial = backtrack(problem, state.sample, arc, accepts, 1.0, SHRINK, running)
     if not problem.is_nonlinear:
         return trial, funnel
-    reached = violation_at(trial.sample.x)
+    reached = model.violation_at(trial.sample.x)
     misled = ~own.elastic & (trial.size < SHORT_STEP) & funnel.is_violated(rows)
     funnel = select(lowers_value(trial), funnel, funnel.narrowed(reached))
     funnel = select(misled, funnel.closed(reached), funnel)
