@@ -216,3 +216,22 @@ def test_huge_multipliers_do_not_reject_a_step_that_reaches_the_rows(seed):
     assert_allclose(A @ x, b, atol=1e-8)
     lower_bound = np.minimum(c + y @ A, 0).sum() - b @ y
     assert_allclose(c @ x, float(lower_bound), rtol=1e-5)
+
+
+def test_huge_multipliers_do_not_stall_a_run_whose_rows_have_kinks_at_the_minimum():
+    # Schittkowski's problem 365, with the rows of sif2jax. Its least value is zero.
+    def ineq(x):
+        a, b, c, u, v = *x[:3], x[3::2], x[4::2]
+        below, above = c * u - b * v, a * (c - v) + b * v - c * u
+        apart = (u[0] - u[1]) ** 2 + (v[0] - v[1]) ** 2
+        first, second = jnp.sqrt(b * b) + c**2, jnp.sqrt(c * c) + (b - a) ** 2
+        return jnp.hstack([4 - apart, first - below, second - above])
+
+    box = jaxgp.Box(np.array([0, -np.inf, 0, -np.inf, 1, -np.inf, 1]), np.inf)
+    constraint = jaxgp.Nonlinear(ineq=ineq, within=box)
+    solve = jax.jit(lambda x0: jaxgp.minimize(lambda x: x[0] * x[2], x0, constraint))
+    noise = np.random.default_rng(0).normal(size=(1000, 7))
+    solutions = [solve(x0) for x0 in np.array([3, 0, 2, -1.5, 1.5, 5, 1]) * (1 + 1e-6 * noise)]
+    # Rounding decides each run, so the test is on their share.
+    assert sum(solution.success for solution in solutions) >= 991
+    assert_allclose([solution.value for solution in solutions], 0, atol=1e-8)

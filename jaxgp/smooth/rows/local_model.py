@@ -74,13 +74,16 @@ class LocalModel(NamedTuple):
             force = largest(step.multipliers * (jnp.abs(rows.jacobian) @ self.sizes))
             reached = self.violation_at(move(self.problem, state.x, step.direction))
             repairs = reached <= epsilon(violation) ** REPAIRED_POWER * violation + rounding
-            is_wild = (force > most_force) & (most_force > 0) & is_violated & ~repairs
+            is_wild = (force > most_force) & (most_force > 0) & is_violated
             left = funnel.measure(rows.violation(rows.values + rows.jacobian @ step.direction))
             is_contradicted = self.redundant.any() & (left > LEFT_SHARE * violation + rounding)
             # A nearly flat model can defeat the QP's solver, though the rows have a common point.
             firms = ~last.elastic & ~last.firm & ~step.solved & ~step.infeasible
-            has_failed = ~step.solved | is_wild | is_contradicted
+            has_failed = ~step.solved | (is_wild & ~repairs) | is_contradicted
             yields = ~last.elastic & ~firms & has_failed & (violation > 0)
+            # Even where the step is kept, wild multipliers would spoil the next Hessian.
+            tame = jnp.where(is_wild & ~last.elastic, 0, step.multipliers)
+            step = step._replace(multipliers=tame)
             return Attempt(step, last.elastic | yields, firms, firms | yields)
 
         blank = Step(state.x, multipliers(state), state.x, no, no)
