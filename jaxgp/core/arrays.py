@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 # XLA reduces up to a window of entries in one kernel. Joining many windows would cost more.
 WINDOW, MOST_WINDOWS = 32, 4
@@ -72,19 +71,6 @@ def entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-_update = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-
-
-@custom_vmap
 def with_entry(array: jax.Array, index: jax.Array, item: jax.Array) -> jax.Array:
-    """The array with `item` at an index. Where a batch shares the index, it needs no scatter."""
-    return _update(array, item, index, 0)
-
-
-@with_entry.def_vmap
-def _with_entries(size: int, batched: list[bool], *args: jax.Array) -> tuple[jax.Array, bool]:
-    widen = lambda array, is_batched: array if is_batched else lax.broadcast(array, (size,))
-    arrays, indices, items = map(widen, args, batched)
-    if batched[1]:
-        return jax.vmap(_update, (0, 0, 0, None))(arrays, items, indices, 0), True
-    return _update(arrays, items, args[1], 1), True
+    """The array with `item` at an index that is known not to be negative."""
+    return lax.dynamic_update_index_in_dim(array, item, index, 0, allow_negative_indices=False)

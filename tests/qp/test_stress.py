@@ -27,6 +27,7 @@ def test_an_answer_does_not_depend_on_its_neighbors():
     after = jax.tree.map(lambda v: v[np.argsort(order)], solve(*(v[order] for v in arrays)))
     assert np.all(after.status[::2] == jaxgp.Status.NONFINITE)
     np.testing.assert_array_equal(after.status[1::2], before.status[1::2])
+    np.testing.assert_array_equal(after.steps[1::2], before.steps[1::2])
     units = np.stack([case.units for case in cases])
     np.testing.assert_allclose((after.x * units)[1::2], (before.x * units)[1::2], atol=1e-8)
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import arg_near_largest, diagonal, entry, epsilon, largest
-from jaxgp.core.batching import any_in_batch
 from jaxgp.core.driver import Rounds
 from jaxgp.core.kernels import together, transposed
 from jaxgp.core.reductions import fold
@@ -146,8 +145,7 @@ class DualActiveSet(QPSolver):
             # Apart, its many constants would each be a task, and wake a thread for every chunk.
             return _stored(halt(state, flag))
 
-        ready = lambda state: state.ready & state.tableau.has_room()
-        return Rounds(ready, functools.partial(_renew, work), halt, begin)
+        return Rounds(lambda state: state.ready, functools.partial(_renew, work), halt, begin)
 
     def step(self, work: Work, state: State) -> State:
         row, column, working, side = state.row, state.column, state.working, state.side
@@ -202,11 +200,12 @@ class DualActiveSet(QPSolver):
         weight, overlap = together((pivot.weight, entry(pivot.vector, next_row)))
         # A row that comes straight back has its own entry from the pivot alone.
         comes_back = flips & (index == next_row)
+        tableau = state.tableau.apply(pivot._replace(weight=weight))
         return after._replace(
-            tableau=state.tableau.apply(pivot._replace(weight=weight)),
+            tableau=tableau,
             row=next_row,
             column=jnp.where(comes_back, -weight, next_column - weight * overlap * pivot.vector),
-            ready=ready,
+            ready=ready & tableau.has_room(),
         )
 
     def point(self, work: Work, state: State) -> Point:
@@ -257,7 +256,7 @@ def _choose(work: Work, state: State) -> tuple[jax.Array, jax.Array]:
 def _renew(work: Work, state: State) -> State:
     """End a round: make room in the table, and shed the rounding."""
     is_running, is_first = state.status == RUNNING, state.anchor.drift == jnp.inf
-    stale = any_in_batch(is_running & (is_first | (state.ready & ~state.tableau.has_room())))
+    stale = is_running & (is_first | ~state.tableau.has_room())
     tableau, working = state.tableau.rebuild(work.factors.base, state.working, stale)
     kept = working | ~state.working
     renewed = state._replace(

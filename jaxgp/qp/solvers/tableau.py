@@ -75,7 +75,11 @@ def base_table(rows: jax.Array, equalities: int) -> Base:
 
 
 class Tableau(NamedTuple):
-    """The pivots taken since the base, in a list of fixed length with `used` places filled."""
+    """The pivots taken since the base, in a list of fixed length with `used` places filled.
+
+    Each problem of a batch has its own count. With a shared one, its neighbors would decide when
+    its list is rebuilt, and so how it rounds and which of several minima it finds.
+    """
 
     vectors: jax.Array
     weights: jax.Array
@@ -92,8 +96,8 @@ class Tableau(NamedTuple):
         return cls(jnp.pad(base.vectors, ((0, room), (0, 0))), weights, jnp.int32(used))
 
     def has_room(self) -> jax.Array:
-        """Whether another pivot fits."""
-        return self.used < len(self.weights)
+        """Whether another pivot fits. The last place takes the empty pivots of a full list."""
+        return self.used < len(self.weights) - 1
 
     def column(self, base: Base, working: jax.Array, row: jax.Array) -> jax.Array:
         """One column of `T`."""
@@ -110,9 +114,10 @@ class Tableau(NamedTuple):
         return own - updates - 2 * change
 
     def apply(self, pivot: Pivot) -> "Tableau":
-        """Take a pivot."""
-        weights = with_entry(self.weights, self.used, pivot.weight)
-        return Tableau(with_entry(self.vectors, self.used, pivot.vector), weights, self.used + 1)
+        """Take a pivot. An empty one fills no place."""
+        weights = jnp.where(jnp.arange(len(self.weights)) == self.used, pivot.weight, self.weights)
+        vectors = with_entry(self.vectors, self.used, pivot.vector)
+        return Tableau(vectors, weights, self.used + (pivot.weight != 0))
 
     def rebuild(
         self, base: Base, working: jax.Array, wanted: jax.Array
@@ -124,13 +129,14 @@ class Tableau(NamedTuple):
             tableau, loaded, waiting = state
             row, found = arg_largest(waiting)
             column = tableau.column(base, loaded, row)
-            enters = found & (entry(column, row) > DEPENDENT * epsilon(column))
+            fits = tableau.used < len(self.weights) - 2
+            enters = found & fits & (entry(column, row) > DEPENDENT * epsilon(column))
             own = jnp.arange(len(column)) == row
             pivot = pivot_on(row, column, enters, enters)
             return tableau.apply(pivot), loaded | (own & enters), waiting & ~own
 
         def unfinished(state: Loading) -> jax.Array:
-            return any_in_batch(state[2].any()) & (state[0].used < len(self.weights) - 2)
+            return any_in_batch(state[2].any())
 
         count = jnp.where(wanted, len(base.vectors), self.used)
         weights = jnp.where(jnp.arange(len(self.weights)) < count, self.weights, 0)
