@@ -1,7 +1,7 @@
 """Constrained optimization in JAX: batched, differentiable, and checked."""
 
 from jaxgp import plot
-from jaxgp.core.batch import batch
+from jaxgp.batch import batch
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status

@@ -17,7 +17,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgp
 from examples import multi_host
-from jaxgp.core import batching
+from jaxgp.xla import batching
 from tests import entry_points as entry
 from tests.entry_points import closed_form, sample
 

@@ -12,7 +12,21 @@ import pytest
 import jaxgp
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["core", "qp", "sets", "smooth", "training", "trace", "plot"]
+LAYERS = [
+    "core",
+    "xla",
+    "driver",
+    "tracing",
+    "linalg",
+    "constraints",
+    "qp",
+    "sets",
+    "smooth",
+    "batch",
+    "training",
+    "trace",
+    "plot",
+]
 PUBLIC = [name for name in jaxgp.__all__ if name != "plot"]
 
 

@@ -1,1 +1,1 @@
-"""What every solver shares: the loop, the result, batching and small linear algebra."""
+"""What every part shares: the result, the options and the checks of input."""

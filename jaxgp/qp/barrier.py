@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon
-from jaxgp.core.kernels import together, without_hoisting
 from jaxgp.core.module import select
-from jaxgp.core.reductions import fold
 from jaxgp.qp import newton
-from jaxgp.qp.residual import ROUNDINGS, quotient
+from jaxgp.qp.checks.residual import ROUNDINGS, quotient
 from jaxgp.qp.scaled import Pair, Scaled
+from jaxgp.xla import control
+from jaxgp.xla.kernels import together, without_hoisting
+from jaxgp.xla.reductions import fold
 
 # The predictor, the corrector, and two refinements of it.
 _SOLVES = 4

@@ -12,17 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree, select
-from jaxgp.core.precision import full_precision
-from jaxgp.core.reductions import fold
+from jaxgp.core.settings import own_settings
 from jaxgp.qp import barrier, newton
 from jaxgp.qp.barrier import Iterate
+from jaxgp.qp.checks.residual import excused_by_rounding, finite_part, quotient
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import excused_by_rounding, finite_part, quotient
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.scaling import equilibrate
+from jaxgp.xla import control
+from jaxgp.xla.reductions import fold
 
 _MAX_STEPS = 100
 _REFINEMENTS = 6
@@ -32,7 +32,7 @@ _SETTLED = 0.1
 _YIELD_POWER = 0.6
 
 
-@full_precision
+@own_settings
 def central_point(qp: QP, strength: jax.Array) -> tuple[Point, jax.Array]:
     """The minimum of `f(x) - strength·Σ log(slack)`, and whether it was found.
 
@@ -99,7 +99,7 @@ def _follow_path(qp: Scaled, mu: jax.Array, start: Pair) -> tuple[Iterate, jax.A
 
 
 @_center.defjvp
-@full_precision
+@own_settings
 def _center_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     (qp, _, mu, _), (change, shift, dmu, _) = primals, tangents
     (x, z, s), found = center = _center(*primals)

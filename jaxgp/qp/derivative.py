@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core import control
 from jaxgp.core.arrays import largest
 from jaxgp.core.module import PyTree, select
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
 from jaxgp.qp.central_path import central_point
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.saddle import solve_saddle
+from jaxgp.xla import control
 
 
 class Face(NamedTuple):
@@ -35,7 +35,7 @@ def attach(
 
 
 @attach.defjvp
-@full_precision
+@own_settings
 def _attach_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     qp, strength, _, solved = primals
     # Calling `attach` again is what gives this rule its own derivative.

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control, linalg
 from jaxgp.core.arrays import diagonal
-from jaxgp.core.kernels import together
-from jaxgp.qp.residual import finite_part
+from jaxgp.linalg import dense
+from jaxgp.qp.checks.residual import finite_part
 from jaxgp.qp.scaled import Pair, Scaled
+from jaxgp.xla import control
+from jaxgp.xla.kernels import together
 
 # Up to this order, eliminating rows saves too little to pay for its code.
 _SMALL_ORDER = 128
@@ -66,7 +67,7 @@ def factor(
     pivots = jnp.minimum(pivots / natural, 1) * jnp.where(is_primal, 1, -1)
     scale, pivots = together((scale, pivots))
     matrix = jnp.where(jnp.eye(n + count, dtype=bool), pivots, scale[:, None] * matrix * scale)
-    return Factored(linalg.lu(matrix), scale, kept, weights)
+    return Factored(dense.lu(matrix), scale, kept, weights)
 
 
 def solve(qp: Scaled, factored: Factored, right: Pair) -> Pair:
@@ -75,7 +76,7 @@ def solve(qp: Scaled, factored: Factored, right: Pair) -> Pair:
     rows, n = qp.general.shape
     keeps_all = len(scale) == n + rows
     force = qp.bound_part(weights * right.z) if keeps_all else qp.combine(weights * right.z)
-    step = scale * linalg.lu_solve(
+    step = scale * dense.lu_solve(
         factors, scale * jnp.concatenate([right.x + force, right.z[kept]])
     )
     dx, dz = step[:n], step[n:]

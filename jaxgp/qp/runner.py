@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.driver import run
-from jaxgp.core.kernels import together, without_hoisting
 from jaxgp.core.module import Module, PyTree, select, static
-from jaxgp.core.reductions import fold, row_norms
 from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.qp.certificates import (
+from jaxgp.driver import run
+from jaxgp.qp.checks.certificates import (
     farkas_certificate,
     no_certificate,
     proves_infeasible,
     proves_unbounded,
 )
+from jaxgp.qp.checks.residual import kkt_residual, violation
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import kkt_residual, violation
 from jaxgp.qp.solvers.base import QPSolver
+from jaxgp.xla.kernels import together, without_hoisting
+from jaxgp.xla.reductions import fold, row_norms
 
 
 class Settings(Module):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import arg_largest, entry, epsilon, largest
-from jaxgp.core.batching import any_in_batch, chunked
-from jaxgp.core.linalg import cholesky, cholesky_solve, invert_lower
+from jaxgp.linalg.dense import cholesky, cholesky_solve, invert_lower
+from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch, chunked
 
 REFINEMENTS = 3
 # With more rows than this for each variable, a spanning subset is picked first.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxgp.core.module import Module, static
 from jaxgp.core.solution import Certificate
-from jaxgp.qp.certificates import farkas_certificate, ray_certificate
+from jaxgp.qp.checks.certificates import farkas_certificate, ray_certificate
+from jaxgp.qp.checks.residual import finite_part, quotient
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import finite_part, quotient
 from jaxgp.qp.scaling import Units, equilibrate
 
 

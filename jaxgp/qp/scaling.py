@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core import control
 from jaxgp.core.arrays import diagonal
-from jaxgp.core.kernels import together, without_hoisting
-from jaxgp.core.reductions import fold
+from jaxgp.qp.checks.residual import finite_part, quotient
 from jaxgp.qp.problem import QP
-from jaxgp.qp.residual import finite_part, quotient
+from jaxgp.xla import control
+from jaxgp.xla.kernels import together, without_hoisting
+from jaxgp.xla.reductions import fold
 
 _FIT_SWEEPS = 30
 _RUIZ_SWEEPS = 4

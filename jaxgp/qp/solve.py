@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import Status, has_point
+from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.derivative import attach
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import default_tolerance
 from jaxgp.qp.runner import Settings, attempt, check_certificate, prepare
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.strategy import default_solvers, solve_checked
 
 
 @functools.partial(jax.jit, static_argnames=("max_steps", "history", "progress"))
-@full_precision
+@own_settings
 def solve_problem(
     qp: QP,
     *,

@@ -6,15 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core import control
 from jaxgp.core.arrays import cut
-from jaxgp.core.batching import any_in_batch, chunked
-from jaxgp.core.kernels import together, without_hoisting
 from jaxgp.core.module import PyTree, select
-from jaxgp.core.reductions import fold
 from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import Status
-from jaxgp.qp.certificates import no_certificate
+from jaxgp.qp.checks.certificates import no_certificate
 from jaxgp.qp.problem import QP, VECTORS, Point
 from jaxgp.qp.runner import (
     Outcome,
@@ -29,6 +25,10 @@ from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
 from jaxgp.qp.solvers.tableau import SPARE
+from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch, chunked
+from jaxgp.xla.kernels import together, without_hoisting
+from jaxgp.xla.reductions import fold
 
 # Past this many variables, pivots are too many to beat a few dozen factorizations.
 LARGEST_FOR_PIVOTING = 200

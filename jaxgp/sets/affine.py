@@ -7,8 +7,9 @@ from jax.typing import ArrayLike
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import shape_remedy, widen_to_infinity
 from jaxgp.core.module import PyTree
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
+from jaxgp.linalg.pseudoinverse import pseudoinverse
 from jaxgp.sets.base import (
     ROUNDING_ERRORS,
     LinearForm,
@@ -21,7 +22,6 @@ from jaxgp.sets.base import (
     unit_of,
 )
 from jaxgp.sets.points import ravel, spread
-from jaxgp.sets.pseudoinverse import pseudoinverse
 
 
 class Affine(VectorSet):
@@ -63,7 +63,7 @@ class Affine(VectorSet):
         A, b = self._rows(flat)
         return LinearForm.free(flat)._replace(A=A, b=b)
 
-    @full_precision
+    @own_settings
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """The least-squares solution of `A'·eq = normal`."""
         flat, _ = ravel(normal)

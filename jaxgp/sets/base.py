@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import as_array, require_range, working_dtype
 from jaxgp.core.module import Module, PyTree
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.points import as_point, ravel
 
@@ -99,7 +99,7 @@ class VectorSet(Set):
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _project_entries(constraint: VectorSet, point: PyTree) -> PyTree:
     flat, unravel = ravel(point)
     return unravel(constraint.project_vector(flat, point))

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree
 from jaxgp.core.solution import Multipliers
@@ -21,6 +20,7 @@ from jaxgp.sets.base import (
 )
 from jaxgp.sets.box import clip, is_empty, spread_bounds
 from jaxgp.sets.points import ravel, spread
+from jaxgp.xla import control
 
 
 class BoxSection(VectorSet):

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.linalg import eigh
 from jaxgp.core.module import PyTree
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
+from jaxgp.linalg.dense import eigh
 from jaxgp.sets.balls import polar_form
 from jaxgp.sets.base import ROUNDING_ERRORS, VectorSet, nan_if
 from jaxgp.sets.points import matrix_shape
@@ -63,7 +63,7 @@ def _positive_part(Y: jax.Array, values: jax.Array, vectors: jax.Array) -> jax.A
 
 
 @_positive_part.defjvp
-@full_precision
+@own_settings
 def _positive_part_jvp(
     primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:

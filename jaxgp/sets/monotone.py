@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
-from jaxgp.core.batching import chunked
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import LinearForm, VectorSet, nan_if, on_rows, tolerance, with_derivative_of
 from jaxgp.sets.points import ravel
+from jaxgp.xla import control
+from jaxgp.xla.batching import chunked
 
 
 class Monotone(VectorSet):

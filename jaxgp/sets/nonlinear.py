@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.inputs import as_array
 from jaxgp.core.module import PyTree
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import full_precision
 from jaxgp.sets.base import LinearForm, Set, set_remedy, tolerance
 from jaxgp.sets.points import as_point, ravel
 

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgp.core import control
-from jaxgp.core.batching import chunked
 from jaxgp.core.module import PyTree
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import LinearForm, VectorSet, nan_if, scalar, store_arrays
 from jaxgp.sets.points import ravel
+from jaxgp.xla import control
+from jaxgp.xla.batching import chunked
 
 # A CPU takes this many points of a batch at a time, so that they stay in its cache.
 CHUNK = 8

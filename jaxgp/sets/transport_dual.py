@@ -11,14 +11,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.batching import chunked
-from jaxgp.core.linalg import cholesky, cholesky_solve
 from jaxgp.core.module import select
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
+from jaxgp.linalg.dense import cholesky, cholesky_solve
 from jaxgp.sets.base import ROUNDING_ERRORS, nan_if, unit_of
 from jaxgp.sets.simplex import simplex_threshold
+from jaxgp.xla import control
+from jaxgp.xla.batching import chunked
 
 MAX_STEPS = 300
 # Each step goes this share of the way to the boundary.
@@ -78,7 +78,7 @@ def _step(
     return jax.tree.map(lambda now, rate: now + size * rate, point, change), size
 
 
-@full_precision
+@own_settings
 def _solve(Y: jax.Array, rows: jax.Array, columns: jax.Array) -> Triple:
     unit = unit_of(jnp.maximum(rows.max(), columns.max()))
     Y, rows, columns = Y / unit, rows / unit, columns / unit
@@ -118,7 +118,7 @@ def solve_transport(Y: jax.Array, rows: jax.Array, columns: jax.Array) -> Triple
 
 
 @solve_transport.defjvp
-@full_precision
+@own_settings
 def _transport_jvp(primals: Triple, tangents: Triple) -> tuple[Triple, Triple]:
     """On a fixed support, `X`, `u` and `v` are linear in the data."""
     answer, (dY, drows, dcolumns) = solve_transport(*primals), tangents

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxgp.core import control
 from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
 from jaxgp.core.inputs import is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options, explain_keywords
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import full_precision
 from jaxgp.core.solution import Solution
 from jaxgp.sets.points import as_point, outline, ravel
 from jaxgp.smooth.blocks import Layout, split
-from jaxgp.smooth.closures import Traced, hoist
 from jaxgp.smooth.defaults import SOLVERS
 from jaxgp.smooth.residual import DEFAULT_TOL
 from jaxgp.smooth.solve import Warm, solve
 from jaxgp.smooth.solvers.base import Solver, Start
+from jaxgp.tracing.closures import Traced, hoist
+from jaxgp.xla import control
 
 _REMEDIES = {
     "bounds lb ub": "Pass constraint=jaxgp.Box(lb, ub): all the lower bounds, then all the upper.",

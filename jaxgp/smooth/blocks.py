@@ -14,7 +14,7 @@ from jaxgp.sets.box import Box
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import outline, ravel
 from jaxgp.sets.product import Product
-from jaxgp.smooth.closures import Traced, hoist
+from jaxgp.tracing.closures import Traced, hoist
 
 
 class Layout(NamedTuple):

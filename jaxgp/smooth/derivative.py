@@ -16,19 +16,19 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxgp.core import control
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.module import PyTree
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
 from jaxgp.sets.points import ravel
-from jaxgp.smooth.closures import Traced
 from jaxgp.smooth.linearized import Conditions, dense_inverse, matrix_free_inverse
 from jaxgp.smooth.loop import Outcome
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.residual import active_rows
 from jaxgp.smooth.scale import multipliers, stationarity
+from jaxgp.tracing.closures import Traced
+from jaxgp.xla import control
 
 # Up to this many variables, the linear solve is dense. With rows, it always is.
 LARGEST_DENSE = 512
@@ -123,7 +123,7 @@ def _project(problem: Problem, face: Face, y: jax.Array) -> jax.Array:
 _attach = jax.custom_jvp(answer_at)
 
 
-@full_precision
+@own_settings
 def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
     problem, face, *_ = primals
     answer = _attach(*primals)
@@ -173,7 +173,7 @@ def unrolled(solve: Callable[[PyTree], Any], inputs: PyTree) -> Any:
     """`solve(inputs)`, differentiated as written, except that a run with no point gives zero."""
     wrapped = jax.custom_jvp(solve)
 
-    @full_precision
+    @own_settings
     def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Any, Any]:
         usable = has_point(solve(lax.stop_gradient(primals[0])).status)
         theta, dtheta, rebuild = _moving(primals[0], tangents[0], usable)

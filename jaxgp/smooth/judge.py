@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import INFINITE_BOUND
 from jaxgp.core.module import PyTree, select
-from jaxgp.core.reductions import fold
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.residual import Errors, admissible, errors, rounding_share
 from jaxgp.smooth.scale import Scale, measure
 from jaxgp.smooth.search import value_noise
 from jaxgp.smooth.solvers.base import Solver, State
+from jaxgp.xla import control
+from jaxgp.xla.reductions import fold
 
 # After this many idle steps in a row, what is left of the residual may be rounding.
 IDLE_BEFORE_REVIEW = 3

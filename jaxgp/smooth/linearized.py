@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.linalg import eigh
-from jaxgp.smooth.minres import Operator, minres
+from jaxgp.linalg.dense import eigh
+from jaxgp.linalg.minres import Operator, minres
+from jaxgp.xla import control
 
 # Each pass halves the logarithm of the imbalance between rows.
 EQUILIBRATION_PASSES = 8

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core import control, driver, packing
-from jaxgp.core.batching import any_in_batch
+from jaxgp import driver
 from jaxgp.core.module import PyTree, select
-from jaxgp.core.reductions import fold
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.smooth.judge import Judge, Watch, judged_part
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.scale import Scale
 from jaxgp.smooth.solvers.base import Solver, Start, State
+from jaxgp.xla import control, packing
+from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.reductions import fold
 
 
 class Options(NamedTuple):

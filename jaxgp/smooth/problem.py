@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from jaxgp.core import control
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.qp.inputs import require_dense_size
 from jaxgp.sets.base import LinearForm
@@ -16,7 +15,8 @@ from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import ravel
 from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.blocks import Block, Layout
-from jaxgp.smooth.closures import Traced
+from jaxgp.tracing.closures import Traced
+from jaxgp.xla import control
 
 
 class Sample(NamedTuple):

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control, packing
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.reductions import fold
 from jaxgp.sets.balls import Sphere
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.smooth.blocks import OwnSet
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.solvers.base import State
+from jaxgp.xla import control, packing
+from jaxgp.xla.reductions import fold
 
 # A wide probe moves each entry by up to this share of its length.
 WIDE_PROBE = 0.1

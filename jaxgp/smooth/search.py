@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxgp.core import packing
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import select
-from jaxgp.core.reductions import fold
 from jaxgp.smooth.problem import Problem, Sample
+from jaxgp.xla import packing
+from jaxgp.xla.reductions import fold
 
 # Two values of the objective that differ by this many epsilons may differ only by rounding.
 VALUE_ROUNDING_ERRORS = 64

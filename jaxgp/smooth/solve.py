@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core import control
-from jaxgp.core.batching import chunked
 from jaxgp.core.module import PyTree
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import History, Multipliers, Solution
 from jaxgp.core.status import has_point
 from jaxgp.smooth import derivative, loop
 from jaxgp.smooth.blocks import Block
-from jaxgp.smooth.closures import Traced
 from jaxgp.smooth.defaults import default_solver, require_suitable
 from jaxgp.smooth.problem import Problem, flat_problem
 from jaxgp.smooth.solvers.base import Solver, Start
+from jaxgp.tracing.closures import Traced
+from jaxgp.xla import control
+from jaxgp.xla.batching import chunked
 
 # Reverse mode stores every unrolled step, so the default is short.
 DEFAULT_UNROLLED_STEPS = 100
@@ -32,7 +32,7 @@ class Warm(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("max_steps", "unrolled", "history", "progress"))
-@full_precision
+@own_settings
 def solve(
     objective: Traced,
     blocks: tuple[Block, ...],

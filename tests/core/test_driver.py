@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.driver import run
+from jaxgp.driver import run
 
 
 def halve(x, **options):

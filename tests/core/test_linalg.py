@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxgp.core import arrays, linalg
+from jaxgp.core import arrays
+from jaxgp.linalg import dense as linalg
 
 factor = jax.jit(jax.vmap(lambda M: (linalg.inverse_cholesky(M), linalg.is_definite(M))))
 arg_largest = jax.jit(arrays.arg_largest)

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxgp.core.solution import Certificate
-from jaxgp.qp.certificates import proves_infeasible, proves_unbounded
+from jaxgp.qp.checks.certificates import proves_infeasible, proves_unbounded
+from jaxgp.qp.checks.residual import default_tolerance, kkt_residual, violation
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import default_tolerance, kkt_residual, violation
 from tests.qp.judges import SHAPE, padded
 
 TOL = default_tolerance(np.float64)

@@ -3,7 +3,7 @@ import numpy as np
 
 import jaxgp
 from benchmarks import known_answers, workloads
-from jaxgp.core.linalg import SMALL_ORDER
+from jaxgp.linalg.dense import SMALL_ORDER
 
 
 def test_the_rescue_finishes_what_pivoting_leaves_and_continues_its_history():

@@ -7,7 +7,7 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import jaxgp
-from jaxgp.smooth.closures import hoist
+from jaxgp.tracing.closures import hoist
 
 TIMES = np.linspace(0.1, 3, 24)
 DATA = 2 * np.exp(-1.5 * TIMES)

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp import newton
-from jaxgp.qp.certificates import proves_infeasible, without_noise
+from jaxgp.qp.checks.certificates import proves_infeasible, without_noise
+from jaxgp.qp.checks.residual import ROUNDINGS, default_tolerance, kkt_residual, quotient
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import ROUNDINGS, default_tolerance, kkt_residual, quotient
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Answer, QPSolver
+from jaxgp.xla import control
 
 _STEPS_PER_ROW = 10
 _SOLVES = 4

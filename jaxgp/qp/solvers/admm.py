@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxgp.core import control
 from jaxgp.core.arrays import largest
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.qp.certificates import (
+from jaxgp.qp.checks.certificates import (
     farkas_certificate,
     no_certificate,
     proves_infeasible,
@@ -21,10 +20,17 @@ from jaxgp.qp.certificates import (
     ray_certificate,
     without_noise,
 )
+from jaxgp.qp.checks.residual import (
+    excused_by_rounding,
+    finite_part,
+    kkt_residual,
+    quotient,
+    violation,
+)
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import excused_by_rounding, finite_part, kkt_residual, quotient, violation
 from jaxgp.qp.solvers.base import Answer, QPSolver
 from jaxgp.qp.solvers.pencil import Pencil, diagonalize
+from jaxgp.xla import control
 
 _MAX_STEPS = 20_000
 # With no curvature, the iterates spiral in slowly.

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import PyTree, select
@@ -14,11 +13,12 @@ from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp import newton
 from jaxgp.qp.barrier import least_regularization
-from jaxgp.qp.certificates import proves_infeasible, proves_unbounded, without_noise
+from jaxgp.qp.checks.certificates import proves_infeasible, proves_unbounded, without_noise
+from jaxgp.qp.checks.residual import ROUNDINGS, kkt_residual, quotient
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import ROUNDINGS, kkt_residual, quotient
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Answer, QPSolver
+from jaxgp.xla import control
 
 _MAX_STEPS = 500
 _MAX_START_STEPS = 150

@@ -4,10 +4,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
-from jaxgp.core.driver import Rounds
 from jaxgp.core.module import Module, PyTree
 from jaxgp.core.solution import Certificate
-from jaxgp.qp.convexity import is_convex
+from jaxgp.driver import Rounds
+from jaxgp.qp.checks.convexity import is_convex
 from jaxgp.qp.problem import QP, Point
 
 

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import arg_near_largest, diagonal, entry, epsilon, largest
-from jaxgp.core.driver import Rounds
-from jaxgp.core.kernels import together, transposed
-from jaxgp.core.reductions import fold
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.qp.certificates import ray_certificate, without_noise
+from jaxgp.driver import Rounds
+from jaxgp.qp.checks.certificates import ray_certificate, without_noise
+from jaxgp.qp.checks.residual import finite_part, noise_floor
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import finite_part, noise_floor
 from jaxgp.qp.solvers.base import Answer, QPSolver
 from jaxgp.qp.solvers.tableau import DEPENDENT, Base, Tableau, base_table, pivot_on
 from jaxgp.qp.solvers.whitening import Whitening, whiten
+from jaxgp.xla.kernels import together, transposed
+from jaxgp.xla.reductions import fold
 
 MAX_IDLE_ROUNDS = 40
 # A violation is ignored below this share of the tolerance, beside the largest row.

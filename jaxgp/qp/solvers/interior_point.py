@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
-from jaxgp.core.kernels import together
 from jaxgp.core.module import PyTree, select
-from jaxgp.core.reductions import fold
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp import barrier
 from jaxgp.qp.barrier import Errors, Iterate
-from jaxgp.qp.certificates import no_certificate, proves_infeasible, proves_unbounded
+from jaxgp.qp.checks.certificates import no_certificate, proves_infeasible, proves_unbounded
+from jaxgp.qp.checks.residual import ROUNDINGS, kkt_residual
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.residual import ROUNDINGS, kkt_residual
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Answer, QPSolver
 from jaxgp.qp.solvers.schedule import Schedule
+from jaxgp.xla.kernels import together
+from jaxgp.xla.reductions import fold
 
 _MAX_STEPS = 250
 # How far inside its boundary a warm start is pushed, in case its active set leads nowhere.

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.linalg import eigh, inverse_cholesky
+from jaxgp.linalg.dense import eigh, inverse_cholesky
+from jaxgp.qp.checks.residual import ROUNDINGS, quotient
 from jaxgp.qp.problem import QP
-from jaxgp.qp.residual import ROUNDINGS, quotient
 from jaxgp.qp.scaling import equilibrate
 
 # Rows whose sizes differ by more than this are rescaled.

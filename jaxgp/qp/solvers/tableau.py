@@ -19,11 +19,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import arg_largest, entry, epsilon, with_entry
-from jaxgp.core.batching import any_in_batch
-from jaxgp.core.kernels import transposed
-from jaxgp.core.linalg import inverse_cholesky
+from jaxgp.linalg.dense import inverse_cholesky
+from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.kernels import transposed
 
 # A row is dependent when its squared distance from the working rows is below this many epsilons.
 DEPENDENT = 64

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import diagonal, epsilon, largest
-from jaxgp.core.batching import any_in_batch
-from jaxgp.core.linalg import inverse_cholesky
 from jaxgp.core.module import select
-from jaxgp.qp.convexity import is_convex
+from jaxgp.linalg.dense import inverse_cholesky
+from jaxgp.qp.checks.convexity import is_convex
 from jaxgp.qp.problem import QP
+from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch
 
 
 class Whitening(NamedTuple):

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.inputs import require_count
-from jaxgp.core.linalg import eigh
 from jaxgp.core.module import PyTree
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import full_precision, own_settings
+from jaxgp.linalg.dense import eigh
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.api import as_start, flat_objective
-from jaxgp.smooth.closures import Traced
 from jaxgp.smooth.scale import pattern
+from jaxgp.tracing.closures import Traced
+from jaxgp.xla import control
 
 
 class CurvatureEstimate(NamedTuple):
@@ -61,6 +61,7 @@ def estimate_curvature(
 
 
 @functools.partial(jax.jit, static_argnames="steps")
+@own_settings
 def _lanczos(objective: Traced, x: jax.Array, steps: int) -> CurvatureEstimate:
     _, hessian = jax.vjp(jax.grad(lambda x: objective(x)[0]), x)
     unit = lambda vector: vector / jnp.linalg.norm(vector)

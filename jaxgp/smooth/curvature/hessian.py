@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import cut, epsilon
 from jaxgp.smooth.problem import Problem
+from jaxgp.xla import control
 
 # XLA takes minutes to compile the Hessian of a long formula, so past this it is differenced.
 LONGEST_PROGRAM = 120

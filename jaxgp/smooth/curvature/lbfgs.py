@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import entry, epsilon, largest
 from jaxgp.core.module import select, static
 from jaxgp.smooth.curvature.base import Curvature, Local
+from jaxgp.xla import control
 
 # After a move along which the objective does not curve up, the next is this many times as long.
 FLAT_GROWTH = 4.0

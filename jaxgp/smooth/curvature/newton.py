@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core import packing
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.kernels import without_hoisting
-from jaxgp.core.linalg import one_at_a_time
 from jaxgp.core.module import PyTree
-from jaxgp.core.reductions import fold
+from jaxgp.linalg.dense import one_at_a_time
 from jaxgp.smooth.curvature.base import Curvature, Local
+from jaxgp.xla import packing
+from jaxgp.xla.kernels import without_hoisting
+from jaxgp.xla.reductions import fold
 
 # A shift, relative to the diagonal, is first this large, and changes by this factor. One that
 # barely makes the matrix definite would give a wild step.

@@ -8,9 +8,9 @@ negative after that has its sign reversed.
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.linalg import cholesky, eigh
+from jaxgp.linalg.dense import cholesky, eigh
+from jaxgp.xla import control
 
 EQUILIBRATION_PASSES = 4
 # The stiffness tried is 0, then the first powers of epsilon to this power.

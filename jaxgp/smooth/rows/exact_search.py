@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import INFINITE_BOUND
 from jaxgp.core.module import select
 from jaxgp.smooth.problem import Sample
 from jaxgp.smooth.search import excess, linear_noise
+from jaxgp.xla import control
 
 MAX_TRIALS = 100
 GROWTH = 4.0

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.sets.pseudoinverse import pseudoinverse
+from jaxgp.linalg.pseudoinverse import pseudoinverse
 from jaxgp.smooth.problem import Problem
+from jaxgp.xla import control
 
 # A row is tight when its slack is below epsilon to this power of its size.
 TIGHT_POWER = 2 / 3

@@ -9,7 +9,7 @@ from jaxgp.core.arrays import largest
 from jaxgp.core.inputs import as_array
 from jaxgp.core.module import PyTree
 from jaxgp.sets.points import ravel
-from jaxgp.smooth.closures import hoist
+from jaxgp.tracing.closures import hoist
 
 # Powell's damping keeps at least this share of the model's curvature along a step.
 LEAST_CURVATURE_SHARE = 0.2

@@ -7,9 +7,9 @@ so beside it. Linearizing them all would pin the step, and give it enormous mult
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.smooth.rows.subproblem import Rows
+from jaxgp.xla import control
 
 # A gradient repeats others if its angle to their span is below this multiple of the violation,
 ANGLE_PER_VIOLATION = 100.0

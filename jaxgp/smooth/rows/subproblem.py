@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import cut, epsilon, largest
-from jaxgp.core.linalg import cholesky, cholesky_solve
 from jaxgp.core.status import Status, has_point
+from jaxgp.linalg.dense import cholesky, cholesky_solve
+from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.problem import QP
-from jaxgp.qp.residual import default_tolerance
 from jaxgp.qp.solve import solve_problem
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.smooth.problem import Problem

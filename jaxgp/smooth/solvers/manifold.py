@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.linalg import cholesky, cholesky_solve
 from jaxgp.core.module import PyTree
+from jaxgp.linalg.dense import cholesky, cholesky_solve
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify

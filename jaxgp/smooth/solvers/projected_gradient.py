@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.module import PyTree, select, static
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.closures import hoist
 from jaxgp.smooth.momentum import HeavyBall, Nesterov
 from jaxgp.smooth.problem import Problem, Sample
 from jaxgp.smooth.search import compare
 from jaxgp.smooth.solvers.base import Solver, Start, State
 from jaxgp.smooth.steps import Arc, Backtracking, Constant, Scheduled, Spectral, StepRule
+from jaxgp.tracing.closures import hoist
 
 
 class Own(NamedTuple):

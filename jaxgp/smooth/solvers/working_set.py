@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
@@ -14,6 +13,7 @@ from jaxgp.smooth.rows.exact_search import Probe, line_minimum
 from jaxgp.smooth.rows.face import AllRows, Face, onto_bounds, return_to_face
 from jaxgp.smooth.rows.feasible_start import feasible_start
 from jaxgp.smooth.solvers.base import Solver, Start, State
+from jaxgp.xla import control
 
 # The projected gradient counts as zero when it is this share of the multiplier to be released.
 NEGLIGIBLE_SHARE = 1e-3

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core.control import vary_like
+from jaxgp.xla.control import vary_like
 
 # An array, or several vectors that are reduced as if they were joined.
 Terms = jax.Array | Sequence[jax.Array]

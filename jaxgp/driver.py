@@ -6,11 +6,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
-from jaxgp.core.batching import any_in_batch
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.progress import ProgressBar
 from jaxgp.core.solution import History
+from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch
 
 State = TypeVar("State")
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
-from jaxgp.core.linalg import one_at_a_time
-from jaxgp.core.precision import full_precision
+from jaxgp.core.settings import own_settings
+from jaxgp.linalg.dense import one_at_a_time
 
 # Dependent rows leave singular values of up to this many epsilons, times the root of the size.
 RANK_ROUNDING = 4
@@ -25,7 +25,7 @@ def pseudoinverse(matrix: jax.Array) -> jax.Array:
 
 
 @pseudoinverse.defjvp
-@full_precision
+@own_settings
 def _pseudoinverse_jvp(
     primals: tuple[jax.Array], tangents: tuple[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:

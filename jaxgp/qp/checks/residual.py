@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxgp.core.arrays import diagonal, epsilon
-from jaxgp.core.kernels import together
-from jaxgp.core.reductions import Product, Terms, combine_rows, fold, times
 from jaxgp.qp.problem import QP, General, Point
+from jaxgp.xla.kernels import together
+from jaxgp.xla.reductions import Product, Terms, combine_rows, fold, times
 
 
 class Precision(NamedTuple):

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core import control
 from jaxgp.core.arrays import diagonal, entry
-from jaxgp.core.batching import chunked
-from jaxgp.core.kernels import together, without_hoisting
+from jaxgp.xla import control
+from jaxgp.xla.batching import chunked
+from jaxgp.xla.kernels import together, without_hoisting
 
 Result = TypeVar("Result")
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core import control
+from jaxgp.xla import control
 
 T = TypeVar("T")
 Packed = tuple[dict[int, jax.Array], list[jax.Array]]

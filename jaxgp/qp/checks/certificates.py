@@ -10,11 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import cut, epsilon
-from jaxgp.core.kernels import together
-from jaxgp.core.reductions import fold, row_norms, times
 from jaxgp.core.solution import Certificate
-from jaxgp.qp.problem import QP, General
-from jaxgp.qp.residual import (
+from jaxgp.qp.checks.residual import (
     ROUNDINGS,
     distances,
     excused_by_rounding,
@@ -25,6 +22,9 @@ from jaxgp.qp.residual import (
     row_floor,
     typical_length,
 )
+from jaxgp.qp.problem import QP, General
+from jaxgp.xla.kernels import together
+from jaxgp.xla.reductions import fold, row_norms, times
 
 
 def no_certificate(qp: QP) -> Certificate:

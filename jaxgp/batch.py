@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.batching import map_in_chunks
 from jaxgp.core.inputs import require_count
 from jaxgp.core.module import PyTree
 from jaxgp.core.progress import ProgressBar, open_bar
-from jaxgp.core.sharding import on_each_device
-from jaxgp.core.threads import core_count, map_slices
+from jaxgp.xla.batching import map_in_chunks
+from jaxgp.xla.sharding import on_each_device
+from jaxgp.xla.threads import core_count, map_slices
 
 # A call costs a CPU about 1 ms, yet its cores should end together. An accelerator wants width.
 CPU_CHUNK, ACCELERATOR_CHUNK = 512, 16_384

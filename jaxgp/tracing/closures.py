@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxgp.core.module import Module, PyTree, static
-from jaxgp.smooth.program import Program, is_float
-from jaxgp.smooth.reroll import LONGEST_PLAIN, evaluate_rerolled, length
+from jaxgp.tracing.program import Program, is_float
+from jaxgp.tracing.reroll import LONGEST_PLAIN, evaluate_rerolled, length
 
 # Past this many Python numbers, passing each as an argument costs more than it saves.
 MOST_HOISTED_LITERALS = 256

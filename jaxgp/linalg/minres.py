@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core import control
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.xla import control
 
 Operator = Callable[[jax.Array], jax.Array]
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxgp.core.kernels import without_hoisting
 from jaxgp.core.module import PyTree
-from jaxgp.core.platforms import Function, by_platform
-from jaxgp.core.precision import full_precision
 from jaxgp.core.progress import ProgressBar
-from jaxgp.core.sharding import on_each_device, pad_batch, spread_of
+from jaxgp.core.settings import own_settings
+from jaxgp.xla.kernels import without_hoisting
+from jaxgp.xla.platforms import Function, by_platform
+from jaxgp.xla.sharding import on_each_device, pad_batch, spread_of
 
 
 def chunked(function: Function, width: int, prepare: Function | None = None) -> Function:
@@ -29,10 +29,10 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
     derivative, so it belongs inside a `custom_jvp` or a `custom_linear_solve`.
     """
     # The rule runs after its caller has returned, so it sets the precision itself.
-    function = full_precision(jax.jit(function))
+    function = own_settings(jax.jit(function))
     if prepare is None:
         return _with_rule(function, function, width)
-    prepare = full_precision(jax.jit(prepare))
+    prepare = own_settings(jax.jit(prepare))
     whole = lambda first, *rest: function(prepare(first), *rest)
     call = custom_vmap(whole)
 

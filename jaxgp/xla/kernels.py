@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxgp.core.control import vary_like
+from jaxgp.xla.control import vary_like
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxgp.core.module import PyTree
-from jaxgp.smooth.reroll import length
+from jaxgp.tracing.reroll import length
 
 
 class Structure(NamedTuple):

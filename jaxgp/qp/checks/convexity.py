@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import diagonal, epsilon, largest
-from jaxgp.core.linalg import is_definite
+from jaxgp.linalg.dense import is_definite
 from jaxgp.qp.problem import QP
 
 

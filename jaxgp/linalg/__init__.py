@@ -1,0 +1,1 @@
+"""Matrices, factorizations and linear solves."""

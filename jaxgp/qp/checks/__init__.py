@@ -1,0 +1,1 @@
+"""The checks that decide the status of a QP."""

@@ -1,0 +1,1 @@
+"""Users' functions: hoisting their closures, comparing them, and rerolling their loops."""

@@ -1,0 +1,1 @@
+"""What exists only because of the compiler: loops, batching rules, sharding and hints."""
