@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.progress import ProgressBar
+from jaxgp.core.size import require_size
 from jaxgp.core.solution import History
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch
@@ -89,7 +90,12 @@ def run(
     def fill(entry: Any) -> jax.Array:
         return jnp.broadcast_to(entry, (max_steps + 1, *jnp.shape(entry)))
 
-    rows = History(jax.tree.map(fill, describe(start))) if history else None
+    rows = None
+    if history:
+        first = describe(start)
+        width = sum(map(jnp.size, jax.tree.leaves(first)))
+        require_size("The history", (max_steps + 1, width), "Lower max_steps, or drop history.")
+        rows = History(jax.tree.map(fill, first))
     now = Run(start, jnp.asarray(steps_spent, jnp.int32), rows)
     if rounds:
         now = control.while_loop(lambda now: any_in_batch(running(now.state)), go_round, now)

@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.inputs import require_range, working_dtype
 from jaxgp.core.options import check_options, explain_keywords
+from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Solution
 from jaxgp.qp.elastic import soften, without_slacks
-from jaxgp.qp.inputs import read_problem, read_vector, require_dense_size
+from jaxgp.qp.inputs import read_problem, read_vector
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver

@@ -8,22 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.inputs import USE_VMAP, as_array, shape_remedy, widen_to_infinity
+from jaxgp.core.size import require_dense_size
 from jaxgp.qp.problem import QP
-
-# One matrix of this order takes 1.8 GB in float64, and a solve holds several.
-MAX_DENSE_VARIABLES = 15_000
-MAX_DENSE_ENTRIES = MAX_DENSE_VARIABLES**2
-
-
-def require_dense_size(name: str, variables: int, rows: int = 0) -> None:
-    """Refuse a problem that is too large for the dense solvers, before any of it is built."""
-    if variables > MAX_DENSE_VARIABLES or variables * rows > MAX_DENSE_ENTRIES:
-        raise ValueError(
-            f"{name} is too large for a dense solver: it has {variables:,} variables and {rows:,} "
-            f"rows, and the limit is {MAX_DENSE_VARIABLES:,} variables and {MAX_DENSE_ENTRIES:,} "
-            "entries in a matrix. Use jaxgp.minimize, which is matrix-free over a Box, a Simplex "
-            "or another set with a cheap projection, or a sparse solver such as PIQP or HiGHS."
-        )
 
 
 def read_array(name: str, value: Any) -> Any:

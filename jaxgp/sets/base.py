@@ -1,11 +1,12 @@
 """What a set provides."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxgp.constraints.rows import LinearForm
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import as_array, require_range, working_dtype
 from jaxgp.core.module import Module, PyTree
@@ -17,24 +18,6 @@ from jaxgp.sets.points import as_point, ravel
 ROUNDING_ERRORS = 16
 
 INTERSECT = "For several constraints on the same entries, use one Polyhedron or one Nonlinear."
-
-
-class LinearForm(NamedTuple):
-    """`Gx <= h`, `Ax = b` and `lb <= x <= ub` on the ravelled point. Blocks can have no rows."""
-
-    G: jax.Array
-    h: jax.Array
-    A: jax.Array
-    b: jax.Array
-    lb: jax.Array
-    ub: jax.Array
-
-    @classmethod
-    def free(cls, flat: jax.Array) -> "LinearForm":
-        """No constraint on a vector like `flat`. Fill in blocks with `_replace`."""
-        rows, sides = jnp.zeros((0, flat.size), flat.dtype), jnp.zeros(0, flat.dtype)
-        infinity = jnp.full(flat.size, jnp.inf, flat.dtype)
-        return cls(rows, sides, rows, sides, -infinity, infinity)
 
 
 class Set(Module):

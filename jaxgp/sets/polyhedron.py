@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
+from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import has_point
 from jaxgp.qp.checks.residual import default_tolerance
-from jaxgp.qp.inputs import read_array, read_constraints, require_dense_size, require_pair
+from jaxgp.qp.inputs import read_array, read_constraints, require_pair
 from jaxgp.qp.problem import QP
 from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver

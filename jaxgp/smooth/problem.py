@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from jaxgp.core.module import Module, PyTree, static
-from jaxgp.qp.inputs import require_dense_size
+from jaxgp.core.size import require_dense_size
 from jaxgp.sets.base import LinearForm
 from jaxgp.sets.box import Box, clip
 from jaxgp.sets.nonlinear import NonlinearConstraints

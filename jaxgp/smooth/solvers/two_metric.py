@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import largest
 from jaxgp.core.inputs import require_count
 from jaxgp.core.module import PyTree, static
+from jaxgp.core.size import require_dense_size
 from jaxgp.core.status import Status, first_status
-from jaxgp.qp.inputs import require_dense_size
 from jaxgp.sets.box import Box, clip
 from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.curvature.base import REACH, Curvature

@@ -1,0 +1,1 @@
+"""Rows and bounds, and what methods do with them."""

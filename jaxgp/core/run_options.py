@@ -1,0 +1,25 @@
+"""The options of a solve, as the one value that travels from the entry point to the check."""
+
+from typing import Any
+
+from jaxgp.core.derivatives import Derivative, Unrolled
+from jaxgp.core.module import Module, static
+
+
+class Options(Module):
+    """The keywords that every solve takes. `None` stands for a default that is yet to be chosen.
+
+    It is a pytree: the tolerance and the numbers in the solver and the derivative are traced.
+    """
+
+    solver: Any = None
+    tol: Any = None
+    max_steps: Any = static(default=None)
+    derivative: Derivative | None = None
+    history: bool = static(default=False)
+    progress: bool = static(default=False)
+
+    @property
+    def unrolled(self) -> bool:
+        """Whether derivatives pass through the steps."""
+        return isinstance(self.derivative, Unrolled)

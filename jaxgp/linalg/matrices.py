@@ -1,0 +1,77 @@
+"""All that the library asks of a matrix.
+
+A dense matrix is a plain array. Another kind is a pytree with `shape`, `dtype`, `len(M)`, `M @ x`,
+`y @ M` and `abs(M)`, which registers its own version of each `singledispatch` function here and in
+`kkt.py`. `abs`, `entrywise` and `largest` only set scales, so an estimate may stand in for them.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import singledispatch
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core import arrays
+from jaxgp.core.size import require_size
+from jaxgp.xla.reductions import fold
+
+Matrix = Any
+
+
+@singledispatch
+def entrywise(
+    matrix: Matrix, function: Callable[..., jax.Array], rows: Any = 1, columns: Any = 1
+) -> Matrix:
+    """`function(entry, rows[i], columns[j])` for each entry. It must keep a zero at zero."""
+    return function(matrix, jnp.asarray(rows)[..., None], columns)
+
+
+@singledispatch
+def scaled(matrix: Matrix, rows: Any = 1, columns: Any = 1) -> Matrix:
+    """`diag(rows) @ matrix @ diag(columns)`, for vectors or numbers."""
+    return entrywise(matrix, lambda entry, row, column: row * entry * column, rows, columns)
+
+
+@singledispatch
+def finite(matrix: Matrix) -> Matrix:
+    """The matrix with zero in place of each NaN and infinity."""
+    return entrywise(matrix, lambda entry, *_: jnp.where(jnp.isfinite(entry), entry, 0))
+
+
+@singledispatch
+def largest(matrix: Matrix, axis: int) -> jax.Array:
+    """The size of the largest entry of each column (axis 0) or row (axis 1)."""
+    return fold(maxima=[abs(matrix)], axis=axis)[0]
+
+
+@singledispatch
+def norms(matrix: Matrix) -> jax.Array:
+    """The 1-norm of each row. It is finite only if the row is."""
+    return abs(matrix).sum(1)
+
+
+@singledispatch
+def diagonal(matrix: Matrix) -> jax.Array:
+    """The diagonal of a square matrix."""
+    return arrays.diagonal(matrix)
+
+
+@singledispatch
+def identity(like: Matrix, size: int) -> Matrix:
+    """The identity, as a matrix of the same kind."""
+    return jnp.eye(size, dtype=like.dtype)
+
+
+@singledispatch
+def stack(top: Matrix, bottom: Matrix) -> Matrix:
+    """The rows of one matrix, then those of the other."""
+    require_size("The matrix of all constraints", (len(top) + len(bottom), top.shape[1]))
+    return jnp.concatenate([top, bottom])
+
+
+@singledispatch
+def products(matrix: Matrix, x: jax.Array, sizes: Sequence[jax.Array], axis: int) -> Any:
+    """`matrix @ x`, then `abs(matrix) @ size` for each size. With axis 0, they multiply rows."""
+    spread = lambda vector: jnp.expand_dims(vector, 1 - axis)
+    return fold([matrix * spread(x), *(abs(matrix) * spread(size) for size in sizes)], axis=axis)
