@@ -24,15 +24,10 @@ from jaxgp.sets.product import Product
 from jaxgp.sets.simplex import Simplex
 from jaxgp.sets.transport import Transport
 from jaxgp.smooth.api import minimize
-from jaxgp.smooth.curvature.estimate import CurvatureEstimate, estimate_curvature
-from jaxgp.smooth.momentum import HeavyBall, Nesterov
+from jaxgp.smooth.estimate import CurvatureEstimate, estimate_curvature
 from jaxgp.smooth.nonlinear import Nonlinear
-from jaxgp.smooth.solvers.manifold import Manifold
-from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
-from jaxgp.smooth.solvers.rosen import Rosen
-from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
-from jaxgp.smooth.solvers.two_metric import TwoMetric
-from jaxgp.smooth.steps import (
+from jaxgp.smooth.search.momentum import HeavyBall, Nesterov
+from jaxgp.smooth.search.steps import (
     ArmijoArc,
     ArmijoDirection,
     Backtracking,
@@ -40,6 +35,11 @@ from jaxgp.smooth.steps import (
     Diminishing,
     Spectral,
 )
+from jaxgp.smooth.solvers.manifold import Manifold
+from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.solvers.rosen import Rosen
+from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
+from jaxgp.smooth.solvers.two_metric import TwoMetric
 from jaxgp.trace import trace
 from jaxgp.training import keep_within
 

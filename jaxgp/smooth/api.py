@@ -17,10 +17,10 @@ from jaxgp.core.settings import full_precision
 from jaxgp.core.solution import Solution
 from jaxgp.sets.points import as_point, outline, ravel
 from jaxgp.smooth.blocks import Layout, split
+from jaxgp.smooth.checks.residual import DEFAULT_TOL
 from jaxgp.smooth.defaults import SOLVERS
-from jaxgp.smooth.residual import DEFAULT_TOL
+from jaxgp.smooth.method import Solver, Start
 from jaxgp.smooth.solve import Warm, solve
-from jaxgp.smooth.solvers.base import Solver, Start
 from jaxgp.tracing.closures import Traced, hoist
 from jaxgp.xla import control
 

@@ -2,14 +2,14 @@
 
 from jaxgp.sets.polyhedron import Polyhedron
 from jaxgp.sets.simplex import Simplex
+from jaxgp.smooth.method import Solver
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.solvers.base import Solver
+from jaxgp.smooth.search.steps import Backtracking
 from jaxgp.smooth.solvers.manifold import Manifold
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
 from jaxgp.smooth.solvers.rosen import Rosen
 from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
-from jaxgp.smooth.steps import Backtracking
 
 SOLVERS: tuple[type[Solver], ...] = (
     ProjectedGradient,

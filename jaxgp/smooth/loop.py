@@ -10,10 +10,10 @@ from jaxgp import driver
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.smooth.judge import Judge, Watch, judged_part
+from jaxgp.smooth.checks.monitor import Judge, Watch, judged_part
+from jaxgp.smooth.checks.scale import Scale
+from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.scale import Scale
-from jaxgp.smooth.solvers.base import Solver, Start, State
 from jaxgp.xla import control, packing
 from jaxgp.xla.batching import any_in_batch
 from jaxgp.xla.reductions import fold

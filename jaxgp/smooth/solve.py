@@ -11,11 +11,12 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import History, Multipliers, Solution
 from jaxgp.core.status import has_point
-from jaxgp.smooth import derivative, loop
+from jaxgp.smooth import loop
 from jaxgp.smooth.blocks import Block
 from jaxgp.smooth.defaults import default_solver, require_suitable
+from jaxgp.smooth.derivative import rules as derivative
+from jaxgp.smooth.method import Solver, Start
 from jaxgp.smooth.problem import Problem, flat_problem
-from jaxgp.smooth.solvers.base import Solver, Start
 from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked

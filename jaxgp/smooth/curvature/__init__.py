@@ -1,1 +1,1 @@
-"""Models of the Hessian, one to a file, and estimates of its extreme eigenvalues."""
+"""Models of the Hessian, one to a file."""

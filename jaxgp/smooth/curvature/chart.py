@@ -9,8 +9,8 @@ from jaxgp.sets.box import clip
 from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.curvature.base import Local
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
+from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.solvers.base import State
 
 
 class Chart:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.sets.box import clip
+from jaxgp.smooth.checks.scale import pattern
 from jaxgp.smooth.curvature.base import REACH, Curvature, Local, Operator
-from jaxgp.smooth.scale import pattern
 from jaxgp.xla import control
 
 # Conjugate gradients shrink the residual by at least this factor, and by more near the end.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.smooth.checks.scale import multipliers
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
+from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify
 from jaxgp.smooth.rows.funnel import Funnel
 from jaxgp.smooth.rows.subproblem import Rows, Step, move, solve_subproblem
-from jaxgp.smooth.scale import multipliers
-from jaxgp.smooth.solvers.base import State
 from jaxgp.xla import control
 
 # With no curvature, a step would be the radius over epsilon to this power.

@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.linalg.dense import cholesky, cholesky_solve
+from jaxgp.smooth.checks.scale import multipliers, stationarity
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
+from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify
 from jaxgp.smooth.rows.face import Face
 from jaxgp.smooth.rows.metric import bfgs_update, first_estimate, hoist_metric, require_metric
-from jaxgp.smooth.scale import multipliers, stationarity
-from jaxgp.smooth.solvers.base import State
 from jaxgp.smooth.solvers.working_set import WorkingSetSolver
 
 

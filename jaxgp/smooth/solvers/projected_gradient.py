@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.module import PyTree, select, static
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.momentum import HeavyBall, Nesterov
+from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.problem import Problem, Sample
-from jaxgp.smooth.search import compare
-from jaxgp.smooth.solvers.base import Solver, Start, State
-from jaxgp.smooth.steps import Arc, Backtracking, Constant, Scheduled, Spectral, StepRule
+from jaxgp.smooth.search.backtracking import compare
+from jaxgp.smooth.search.momentum import HeavyBall, Nesterov
+from jaxgp.smooth.search.steps import Arc, Backtracking, Constant, Scheduled, Spectral, StepRule
 from jaxgp.tracing.closures import hoist
 
 

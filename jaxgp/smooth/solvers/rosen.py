@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.face import Face
-from jaxgp.smooth.solvers.base import State
 from jaxgp.smooth.solvers.working_set import WorkingSetSolver
 
 

@@ -11,15 +11,15 @@ from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
+from jaxgp.smooth.checks.scale import multipliers, stationarity
+from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.funnel import ESCAPES, Funnel, step_aside
 from jaxgp.smooth.rows.local_model import LocalModel, Memory
 from jaxgp.smooth.rows.metric import bfgs_update, first_estimate, hoist_metric, require_metric
 from jaxgp.smooth.rows.redundancy import redundant_rows
 from jaxgp.smooth.rows.subproblem import Rows, least_change, linearly_feasible, move
-from jaxgp.smooth.scale import multipliers, stationarity
-from jaxgp.smooth.search import Trial, backtrack, linear_noise
-from jaxgp.smooth.solvers.base import Solver, Start, State
+from jaxgp.smooth.search.backtracking import Trial, backtrack, linear_noise
 
 # Armijo's rule: the share of the predicted gain that a step must earn, and the factor per trial.
 DECREASE, SHRINK = 1e-4, 0.5

@@ -17,9 +17,9 @@ from jaxgp.smooth.curvature.chart import Chart
 from jaxgp.smooth.curvature.lbfgs import LimitedBFGS
 from jaxgp.smooth.curvature.newton import Newton
 from jaxgp.smooth.curvature.newton_cg import NewtonCG
+from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.search import backtrack
-from jaxgp.smooth.solvers.base import Solver, Start, State
+from jaxgp.smooth.search.backtracking import backtrack
 
 # Up to this many variables, the default curvature is the dense Hessian.
 LARGEST_DENSE = 256

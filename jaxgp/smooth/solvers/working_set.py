@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
+from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.rows.exact_search import Probe, line_minimum
 from jaxgp.smooth.rows.face import AllRows, Face, onto_bounds, return_to_face
-from jaxgp.smooth.rows.feasible_start import feasible_start
-from jaxgp.smooth.solvers.base import Solver, Start, State
+from jaxgp.smooth.search.exact import Probe, line_minimum
+from jaxgp.smooth.solvers.feasible_start import feasible_start
 from jaxgp.xla import control
 
 # The projected gradient counts as zero when it is this share of the multiplier to be released.

@@ -13,8 +13,8 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.sets.balls import Sphere
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.smooth.blocks import OwnSet
+from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.solvers.base import State
 from jaxgp.xla import control, packing
 from jaxgp.xla.reductions import fold
 

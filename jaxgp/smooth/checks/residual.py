@@ -11,9 +11,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.smooth.checks.scale import Scale, multipliers, stationarity
+from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.scale import Scale, multipliers, stationarity
-from jaxgp.smooth.solvers.base import State
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 # No method can push an error below about this many epsilons of the terms that it sums.

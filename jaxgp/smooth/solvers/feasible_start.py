@@ -7,10 +7,10 @@ from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import Module
 from jaxgp.core.status import Status
 from jaxgp.smooth import loop
+from jaxgp.smooth.method import Start
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.face import TIGHT_POWER
 from jaxgp.smooth.rows.subproblem import linearly_feasible
-from jaxgp.smooth.solvers.base import Start
 from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
 
 

@@ -22,11 +22,11 @@ from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
 from jaxgp.sets.points import ravel
-from jaxgp.smooth.linearized import Conditions, dense_inverse, matrix_free_inverse
+from jaxgp.smooth.checks.residual import active_rows
+from jaxgp.smooth.checks.scale import multipliers, stationarity
+from jaxgp.smooth.derivative.linearized import Conditions, dense_inverse, matrix_free_inverse
 from jaxgp.smooth.loop import Outcome
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.residual import active_rows
-from jaxgp.smooth.scale import multipliers, stationarity
 from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
 

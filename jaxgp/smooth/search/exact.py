@@ -10,7 +10,7 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import INFINITE_BOUND
 from jaxgp.core.module import select
 from jaxgp.smooth.problem import Sample
-from jaxgp.smooth.search import excess, linear_noise
+from jaxgp.smooth.search.backtracking import excess, linear_noise
 from jaxgp.xla import control
 
 MAX_TRIALS = 100

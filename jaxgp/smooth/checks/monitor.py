@@ -15,11 +15,11 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import INFINITE_BOUND
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.smooth.checks.residual import Errors, admissible, errors, rounding_share
+from jaxgp.smooth.checks.scale import Scale, measure
+from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.residual import Errors, admissible, errors, rounding_share
-from jaxgp.smooth.scale import Scale, measure
-from jaxgp.smooth.search import value_noise
-from jaxgp.smooth.solvers.base import Solver, State
+from jaxgp.smooth.search.backtracking import value_noise
 from jaxgp.xla import control
 from jaxgp.xla.reductions import fold
 

@@ -11,7 +11,7 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import require_count, require_range
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.smooth.problem import Problem, Sample
-from jaxgp.smooth.search import VALUE_ROUNDING_ERRORS, Trial, backtrack
+from jaxgp.smooth.search.backtracking import VALUE_ROUNDING_ERRORS, Trial, backtrack
 
 # Where a spectral step finds no positive curvature, it grows by this factor.
 FLAT_GROWTH = 10.0
