@@ -41,6 +41,7 @@ from jaxgp.smooth.solvers.rosen import Rosen
 from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
 from jaxgp.trace import trace
+from jaxgp.tracing.reroll import rerolling
 from jaxgp.training import keep_within
 
 __version__ = "0.1.0"
@@ -98,6 +99,7 @@ __all__ = [
     "keep_within",
     "minimize",
     "plot",
+    "rerolling",
     "solve_lp",
     "solve_qp",
     "trace",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.module import PyTree
+from jaxgp.core.sealed import seal
 from jaxgp.core.solution import Solution, read_history
 from jaxgp.sets.base import Set
 from jaxgp.sets.box import Box
@@ -147,7 +148,7 @@ def _labelled(solutions: Solutions) -> Mapping[str, Solution]:
 def _rows(solution: Solution, column: str) -> list[np.ndarray]:
     """For each problem, a column of its history up to the last step, as a matrix."""
     history, steps = read_history(solution), np.ravel(solution.steps)
-    length, leaves = history.residual.shape[-1], jax.tree.leaves(getattr(history, column))
+    length, leaves = history.residual.shape[-1], jax.tree.leaves(seal(getattr(history, column)))
     table = np.concatenate([np.reshape(v, (len(steps), length, -1)) for v in leaves], axis=2)
     return [rows[: last + 1] for rows, last in zip(table, steps, strict=True)]
 
@@ -155,7 +156,7 @@ def _rows(solution: Solution, column: str) -> list[np.ndarray]:
 def _zero_point(solution: Solution) -> PyTree:
     """Zeros shaped like the `x` of one problem."""
     batch_axes = np.ndim(solution.steps)
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[batch_axes:]), solution.x)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[batch_axes:]), seal(solution.x))
 
 
 def _axis_names(point: PyTree) -> list[str]:

@@ -40,7 +40,9 @@ def imports():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
                 assert node.level == 0
-                found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                for alias in node.names:
+                    inner = f"{node.module}.{alias.name}"
+                    found.add(inner if inner in names else node.module)
             elif isinstance(node, ast.Import):
                 found |= {alias.name for alias in node.names}
         assert "jaxgp" not in found and not any(one.startswith("jax._src") for one in found), name

@@ -61,3 +61,10 @@ def test_mistakes_are_named():
 def test_what_is_no_set_is_pointed_to_one(given, remedy):
     with pytest.raises(TypeError, match=remedy):
         jaxgp.keep_within(given)
+
+
+def test_no_nan_arises_on_the_way():
+    keep = jaxgp.keep_within(jaxgp.Box(0, 1))
+    with jax.debug_nans():
+        updates, _ = keep.update(jnp.array([0.0, 2.0, -0.25]), None, jnp.full(3, 0.5))
+    np.testing.assert_array_equal(updates, [0, 0.5, -0.25])

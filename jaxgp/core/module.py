@@ -43,7 +43,7 @@ def _flatten(module: Any) -> tuple[list[Any], Any]:
     children: dict[str, Any] = {}
     fixed: dict[str, Any] = {}
     for field in dataclasses.fields(module):
-        value = getattr(module, field.name)
+        value = object.__getattribute__(module, field.name)  # As stored: see `Solution`.
         is_code = callable(value) and jax.tree_util.all_leaves([value])
         is_static = field.metadata.get("static") or isinstance(value, str) or is_code
         (fixed if is_static else children)[field.name] = value

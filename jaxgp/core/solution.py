@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxgp.core.module import Module, PyTree, static
+from jaxgp.core.sealed import unseal
 from jaxgp.core.status import Status, explain
 
 # The fields that the results of SciPy, JAXopt and qpsolvers name otherwise.
@@ -76,7 +77,7 @@ class History(Module):
         columns = vars(self).get("columns", {})
         if name not in columns:
             raise AttributeError(f"This history has no {name!r}. It has: {', '.join(columns)}.")
-        return columns[name]
+        return unseal(columns[name])
 
 
 class Solution(Module):
@@ -147,8 +148,13 @@ class Solution(Module):
     # Or `x, y = solution` would unpack a batch of two through `__getitem__`.
     __iter__ = None
 
-    # A type checker that saw this would accept any attribute.
+    # A type checker that saw these would accept any attribute.
     if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Leaves that are not numbers are stored sealed, so that jit can return a solution.
+            value = object.__getattribute__(self, name)
+            return unseal(value) if name in ("x", "multipliers", "aux") else value
 
         def __getattr__(self, name: str) -> Any:
             if name in _OWN_NAMES:

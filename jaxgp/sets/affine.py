@@ -19,6 +19,7 @@ from jaxgp.sets.base import (
     on_rows,
     scalar,
     store_arrays,
+    store_pytrees,
     unit_of,
 )
 from jaxgp.sets.points import ravel, spread
@@ -92,6 +93,7 @@ class _OneRow(VectorSet):
 
     def __post_init__(self) -> None:
         store_arrays(self, "b")
+        store_pytrees(self, "a")
 
     def _row(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
         owner = type(self).__name__

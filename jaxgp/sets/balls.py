@@ -72,6 +72,8 @@ class Sphere(_Round):
         [6. 8.]
     """
 
+    convex = False
+
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project a vector."""
         radius = self._radius(y)

@@ -1,6 +1,6 @@
 """What a set provides."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxgp.constraints.rows import LinearForm
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import as_array, require_range, working_dtype
 from jaxgp.core.module import Module, PyTree
+from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.points import as_point, ravel
@@ -26,6 +27,9 @@ class Set(Module):
     To add a set, subclass this and write `project`. A subclass is a frozen dataclass and a pytree,
     so the numbers in its annotated fields can be traced, batched and differentiated.
 
+    A set may declare more: `convex = True`, and its rows and bounds through `linear_form`. A
+    subclass that overrides `project` is another set, and inherits neither.
+
     Examples:
         >>> class AtMost(jaxgp.Set):
         ...     limit: float
@@ -34,6 +38,10 @@ class Set(Module):
         >>> print(AtMost(1.0).contains(jnp.array([0.5, 2.0])))
         False
     """
+
+    convex: ClassVar[bool] = False
+    # Whether `project` reads only the set's fields, so that it need not be traced on each call.
+    self_contained: ClassVar[bool] = False
 
     def project(self, y: PyTree) -> PyTree:
         """The nearest point of the set, shaped like `y`. It is NaN when the set is empty."""
@@ -45,19 +53,22 @@ class Set(Module):
         The default `tol` is the square root of the dtype's epsilon.
         """
         x = as_point("x", x)
-        flat, nearest = ravel(x)[0], ravel(self.project(x))[0]
+        flat, nearest = ravel(x)[0], ravel(self.project(unseal(x)))[0]
         allowed = tolerance(tol, flat) * jnp.maximum(1, jnp.abs(flat))
         if tol is None:
             allowed += ROUNDING_ERRORS * epsilon(flat) * largest(flat)
         return jnp.all(jnp.abs(flat - nearest) <= allowed)
 
     def linear_form(self, x: PyTree) -> LinearForm | None:
-        """The set as dense rows and bounds on points like `x`, or None if it has no such form."""
+        """The set as dense rows and bounds on points like `x`, or None if it has no such form.
+
+        To give your own set one, return `jaxgp.Polyhedron(G, h, A, b, lb, ub).linear_form(x)`.
+        """
         return None
 
     def row_counts(self, x: PyTree) -> tuple[int, int] | None:
         """The numbers of inequalities and equalities in `linear_form`, without building it."""
-        form = jax.eval_shape(lambda: self.linear_form(x))
+        form = jax.eval_shape(lambda: self.linear_form(unseal(x)))
         return None if form is None else (form.h.size, form.b.size)
 
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
@@ -69,12 +80,24 @@ class Set(Module):
         return Multipliers(none, none, normal)
 
 
+def declares(constraint: Any, name: str) -> bool:
+    """Whether a set's attribute holds for its `project`, which no later subclass overrides."""
+    for kind in type(constraint).__mro__:
+        if name in vars(kind):
+            return kind is not Set and isinstance(constraint, Set) and bool(vars(kind)[name])
+        if "project" in vars(kind):
+            break
+    return False
+
+
 class VectorSet(Set):
     """A set that takes all the entries of a pytree as one vector."""
 
+    convex = self_contained = True
+
     def project(self, y: PyTree) -> PyTree:
         """The nearest point of the set, shaped like `y`. It is NaN when the set is empty."""
-        return _project_entries(self, as_point("y", y))
+        return unseal(_project_entries(self, as_point("y", y)))
 
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project `y`, the ravelled `point`."""
@@ -94,7 +117,7 @@ def on_rows(
     """The multipliers of a set that has rows and no bounds."""
     none = ravel(normal)[0][:0]
     ineq, eq = (none if block is None else jnp.ravel(block) for block in (ineq, eq))
-    return Multipliers(ineq, eq, jax.tree.map(jnp.zeros_like, normal))
+    return Multipliers(ineq, eq, jax.tree.map(jnp.zeros_like, seal(normal)))
 
 
 def set_remedy(given: Any) -> str:
@@ -121,7 +144,7 @@ def tolerance(tol: ArrayLike | None, like: jax.Array) -> ArrayLike:
 
 def nan_if(empty: ArrayLike, x: PyTree) -> PyTree:
     """The projection onto a set that may be empty, where it is NaN with a zero derivative."""
-    return jax.tree.map(lambda leaf: jnp.where(empty, jnp.nan, leaf), x)
+    return jax.tree.map(lambda leaf: jnp.where(empty, jnp.nan, leaf), seal(x))
 
 
 def store_arrays(constraint: Set, *names: str) -> None:
@@ -132,6 +155,13 @@ def store_arrays(constraint: Set, *names: str) -> None:
             raise TypeError(f"{type(constraint).__name__}'s {name} is None. Pass numbers.")
         if not isinstance(value, int | float):
             vars(constraint)[name] = as_array(f"{type(constraint).__name__}'s {name}", value)
+
+
+def store_pytrees(constraint: Set, *names: str) -> None:
+    """In `__post_init__`, seal what is not a number in fields that are shaped like the point."""
+    for name in names:
+        if jax.tree.leaves(sealed := seal(getattr(constraint, name))):
+            vars(constraint)[name] = sealed
 
 
 def scalar(name: str, value: Any, like: jax.Array) -> jax.Array:

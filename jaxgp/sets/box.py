@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jaxgp.core.inputs import widen_to_infinity
 from jaxgp.core.module import PyTree
-from jaxgp.sets.base import LinearForm, Set, nan_if
+from jaxgp.core.sealed import unseal
+from jaxgp.sets.base import LinearForm, Set, nan_if, store_pytrees
 from jaxgp.sets.points import as_point, ravel, spread
 
 
@@ -26,6 +27,10 @@ class Box(Set):
 
     lb: PyTree = None
     ub: PyTree = None
+    convex = self_contained = True
+
+    def __post_init__(self) -> None:
+        store_pytrees(self, "lb", "ub")
 
     def bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """`lb` and `ub` with the structure, shapes and dtypes of `x`."""
@@ -34,7 +39,7 @@ class Box(Set):
     def project(self, y: PyTree) -> PyTree:
         """The nearest point of the box, shaped like `y`. It is NaN when the box is empty."""
         y = as_point("y", y)
-        return _clip_tree(y, *self.bounds(y))
+        return unseal(_clip_tree(y, *self.bounds(y)))
 
     def linear_form(self, x: PyTree) -> LinearForm:
         """The bounds, and no rows."""

@@ -15,6 +15,7 @@ from jaxgp.sets.base import (
     nan_if,
     scalar,
     store_arrays,
+    store_pytrees,
     unit_of,
     with_derivative_of,
 )
@@ -41,6 +42,7 @@ class BoxSection(VectorSet):
 
     def __post_init__(self) -> None:
         store_arrays(self, "b")
+        store_pytrees(self, "lb", "ub", "a")
 
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project a vector."""

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.inputs import as_array
 from jaxgp.core.module import PyTree
+from jaxgp.core.sealed import unseal
 from jaxgp.core.settings import full_precision
 from jaxgp.sets.base import LinearForm, Set, set_remedy, tolerance
 from jaxgp.sets.points import as_point, ravel
@@ -40,7 +41,7 @@ class NonlinearConstraints(Set):
         dtype = ravel(x)[0].dtype
 
         def evaluate(name: str, function: Callable[[PyTree], PyTree] | None) -> jax.Array:
-            outputs = [] if function is None else jax.tree.leaves(function(x))
+            outputs = [] if function is None else jax.tree.leaves(function(unseal(x)))
             arrays = [as_array(f"The output of Nonlinear's {name}", leaf) for leaf in outputs]
             if function is not None and not arrays:
                 raise TypeError(f"Nonlinear's {name} returned nothing. Return the constraints.")
@@ -57,7 +58,7 @@ class NonlinearConstraints(Set):
         """The rows and bounds of `within`."""
         if self.within is None:
             return LinearForm.free(ravel(x)[0])
-        form = self.within.linear_form(x)
+        form = self.within.linear_form(unseal(x))
         if form is None:
             raise TypeError(
                 "Nonlinear's within must be a box or a polyhedral set, but is a "
@@ -71,4 +72,4 @@ class NonlinearConstraints(Set):
         ineq, eq = self.values(x)
         allowed = tolerance(tol, eq)
         holds = jnp.all(ineq <= allowed) & jnp.all(jnp.abs(eq) <= allowed)
-        return holds if self.within is None else holds & self.within.contains(x, tol)
+        return holds if self.within is None else holds & self.within.contains(unseal(x), tol)

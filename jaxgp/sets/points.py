@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxgp.core.inputs import as_array, is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
+from jaxgp.core.sealed import Sealed, holds_numbers, seal, unseal
 
 
 def _is_nested_numbers(node: Any) -> bool:
@@ -19,10 +20,15 @@ def _is_nested_numbers(node: Any) -> bool:
 
 
 def as_point(name: str, point: PyTree) -> PyTree:
-    """Return a pytree of float arrays. A list or a tuple of plain numbers becomes one array."""
-    dtype = working_dtype(point)
+    """Return a pytree of float arrays. A list or a tuple of plain numbers becomes one array.
 
-    def convert(leaf: Any) -> jax.Array:
+    Leaves that are not numbers are sealed, unless there is nothing else.
+    """
+    dtype, has_numbers = working_dtype(seal(point)), bool(jax.tree.leaves(seal(point)))
+
+    def convert(leaf: Any) -> jax.Array | Sealed:
+        if has_numbers and not (_is_nested_numbers(leaf) or holds_numbers(leaf)):
+            return Sealed(leaf)
         wanted = jax.dtypes.canonicalize_dtype(leaf.dtype) if is_typed_float(leaf) else dtype
         return jnp.asarray(as_array(name, leaf), wanted)
 
@@ -31,7 +37,7 @@ def as_point(name: str, point: PyTree) -> PyTree:
 
 def ravel(point: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     """Return the entries of a point as one vector of at least float32, and the way back."""
-    leaves, structure = jax.tree.flatten(point)
+    leaves, structure = jax.tree.flatten(seal(point))
     dtype = working_dtype(leaves)
     layout = [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
     ends = np.cumsum([jnp.size(leaf) for leaf in leaves]).tolist()
@@ -54,12 +60,12 @@ def children(node: PyTree) -> tuple[list[PyTree], Any]:
 
 def outline(point: PyTree) -> str:
     """The structure and shapes of a pytree, for an error message."""
-    return repr(jax.tree.map(np.shape, point))
+    return repr(jax.tree.map(np.shape, seal(point)))
 
 
 def matrix_shape(owner: str, point: PyTree, *, square: bool = False) -> tuple[int, int]:
     """The shape of a point that must be one matrix."""
-    shape, *others = (leaf.shape for leaf in jax.tree.leaves(point))
+    shape, *others = (leaf.shape for leaf in jax.tree.leaves(seal(point)))
     if others or len(shape) != 2 or (square and shape[0] != shape[1]):
         raise ValueError(
             f"{owner} needs one {'square ' * square}matrix, but the point has shape "
@@ -75,10 +81,11 @@ def spread(name: str, values: PyTree, point: PyTree, missing: float = np.nan) ->
     """
     if isinstance(point, jax.Array):
         return _spread_to_array(name, values, point, missing)
-    if point is None:
-        return None
+    point = seal(point)
+    if not jax.tree.leaves(point):
+        return point
     parts, structure = children(point)
-    if values is None or jax.tree_util.all_leaves([values]):
+    if isinstance(values, Sealed | None) or jax.tree_util.all_leaves([values]):
         size = sum(leaf.size for leaf in jax.tree.leaves(point))
         if np.shape(values) == (size,):
             flat, unravel = ravel(point)
@@ -93,6 +100,7 @@ def spread(name: str, values: PyTree, point: PyTree, missing: float = np.nan) ->
 
 
 def _spread_to_array(name: str, values: PyTree, point: jax.Array, missing: float) -> jax.Array:
+    values = unseal(values)
     if not (isinstance(values, list | tuple | None) or jax.tree_util.all_leaves([values])):
         raise _mismatch(name, values, point)
     filled = jax.tree.map(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
+from jaxgp.core.sealed import unseal
 from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import has_point
@@ -16,7 +17,7 @@ from jaxgp.qp.inputs import read_array, read_constraints, require_pair
 from jaxgp.qp.problem import QP
 from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver
-from jaxgp.sets.base import LinearForm, Set, nan_if, tolerance
+from jaxgp.sets.base import LinearForm, Set, nan_if, store_pytrees, tolerance
 from jaxgp.sets.box import spread_bounds
 from jaxgp.sets.points import as_point, ravel
 
@@ -50,8 +51,10 @@ class Polyhedron(Set):
     ub: PyTree = None
     solver: QPSolver | None = None
     derivative: Derivative | None = None
+    convex = self_contained = True
 
     def __post_init__(self) -> None:
+        store_pytrees(self, "lb", "ub")
         require_pair("Gh", self.G, self.h)
         require_pair("Ab", self.A, self.b)
         for name in "GhAb":
@@ -68,7 +71,7 @@ class Polyhedron(Set):
         """
         solution = self.solve_projection(y, solver=solver, derivative=derivative)
         is_close = solution.residual <= default_tolerance(solution.residual.dtype) ** 0.5
-        return nan_if(~is_close, solution.x)
+        return unseal(nan_if(~is_close, solution.x))
 
     def solve_projection(
         self, y: PyTree, *, solver: QPSolver | None = None, derivative: Derivative | None = None

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
 from jaxgp.core.module import PyTree
+from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.solution import Multipliers
-from jaxgp.sets.base import INTERSECT, LinearForm, Set
+from jaxgp.sets.base import INTERSECT, LinearForm, Set, declares
 from jaxgp.sets.box import Box
 from jaxgp.sets.points import as_point, children, outline, ravel
 
@@ -27,6 +28,7 @@ class Product(Set):
     """
 
     sets: PyTree
+    self_contained = True
 
     def __post_init__(self) -> None:
         for leaf in jax.tree.leaves(self.sets, is_leaf=lambda node: isinstance(node, Set)):
@@ -38,12 +40,12 @@ class Product(Set):
 
     def parts(self, x: PyTree) -> list[tuple[Set, PyTree]]:
         """Each set with its part of `x`, in ravelled order. A free part gets `Box()`."""
-        return _pair(self.sets, as_point("x", x))
+        return [(own, unseal(part)) for own, part in _pair(self.sets, as_point("x", x))]
 
     def project(self, y: PyTree) -> PyTree:
         """The nearest point, shaped like `y`. A part whose set is empty is NaN."""
         y = as_point("y", y)
-        return _join([own.project(part) for own, part in self.parts(y)], y)
+        return unseal(_join([own.project(part) for own, part in self.parts(y)], y))
 
     def contains(self, x: PyTree, tol: jax.typing.ArrayLike | None = None) -> jax.Array:
         """Whether each set contains its part."""
@@ -65,7 +67,9 @@ class Product(Set):
 
 
 def _pair(sets: PyTree, x: PyTree) -> list[tuple[Set, PyTree]]:
-    if isinstance(sets, Product):
+    if not jax.tree.leaves(x):
+        return []
+    if isinstance(sets, Product) and declares(sets, "self_contained"):
         return _pair(sets.sets, x)
     if isinstance(sets, Set | None):
         return [(Box() if sets is None else sets, x)]
@@ -84,8 +88,8 @@ def _pair(sets: PyTree, x: PyTree) -> list[tuple[Set, PyTree]]:
 
 
 def _join(parts: PyTree, like: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(like)
-    pieces = jax.tree.leaves(parts)
+    leaves, structure = jax.tree.flatten(seal(like))
+    pieces = jax.tree.leaves(seal(parts))
     if [jnp.shape(piece) for piece in pieces] == [jnp.shape(leaf) for leaf in leaves]:
         return jax.tree.unflatten(structure, pieces)
     return ravel(like)[1](ravel(pieces)[0])

@@ -13,6 +13,7 @@ from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
 from jaxgp.core.inputs import is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options, explain_keywords
+from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.settings import full_precision
 from jaxgp.core.solution import Solution
 from jaxgp.sets.points import as_point, outline, ravel
@@ -21,7 +22,7 @@ from jaxgp.smooth.checks.residual import DEFAULT_TOL
 from jaxgp.smooth.defaults import SOLVERS
 from jaxgp.smooth.method import Solver, Start
 from jaxgp.smooth.solve import Warm, solve
-from jaxgp.tracing.closures import Traced, hoist
+from jaxgp.tracing.closures import Traced, hoist_differentiable
 from jaxgp.xla import control
 
 _REMEDIES = {
@@ -59,6 +60,7 @@ def minimize(
     Args:
         fun: A smooth function that JAX can differentiate, with a scalar output.
         x0: The start: an array or a pytree of arrays. It may be infeasible. It sets the dtype.
+            Leaves that are not numbers, such as functions, are carried through unchanged.
         constraint: A set, any object with a Euclidean `project(y)`, or None for no constraint.
         args: Further arguments of `fun`, of any type.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -108,7 +110,7 @@ def as_start(name: str, x0: PyTree, *data: PyTree) -> PyTree:
     point = as_point(name, x0)
     if not Layout.of(point).size:
         raise ValueError(f"{name} has no entries. Pass an array, or a pytree of arrays.")
-    dtype = working_dtype(x0 if any(map(is_typed_float, jax.tree.leaves(x0))) else data)
+    dtype = working_dtype(x0 if any(map(is_typed_float, jax.tree.leaves(seal(x0)))) else data)
     return jax.tree.map(lambda leaf: leaf.astype(dtype), point)
 
 
@@ -119,16 +121,16 @@ def flat_objective(fun: Callable[..., Any], point: PyTree, args: Any, has_aux: b
     layout = Layout.of(point)
 
     def objective(x: jax.Array) -> tuple[jax.Array, PyTree]:
-        output = fun(layout.unravel(x), *(args if isinstance(args, tuple) else (args,)))
+        output = fun(unseal(layout.unravel(x)), *(args if isinstance(args, tuple) else (args,)))
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError(
                 f"With has_aux=True, fun must return (value, aux), but returned {outline(output)}."
             )
         value, aux = output if has_aux else (output, None)
-        return control.vary_like(_as_value(value).astype(x.dtype), x), aux
+        return control.vary_like(_as_value(value).astype(x.dtype), x), seal(aux)
 
     try:
-        return hoist(objective, ravel(point)[0])
+        return hoist_differentiable(objective, ravel(point)[0])
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         error.add_note(
             "jaxgp traces fun. On anything that depends on x, use jax.numpy in place of numpy, "
@@ -166,7 +168,9 @@ def _check_choices(solver: Any, derivative: Derivative | None) -> None:
 
 
 def _warm(earlier: Solution, point: PyTree) -> Warm:
-    if Layout.of(earlier.x) != Layout.of(point):
+    # Only the numbers must match: a model that was built again may hold new functions.
+    shapes = lambda x: [(path, np.shape(a)) for path, a in jax.tree.leaves_with_path(seal(x))]
+    if shapes(earlier.x) != shapes(point):
         raise ValueError(
             f"warm_start.x has {outline(earlier.x)}, but x0 has {outline(point)}. "
             "Pass the solution of a problem of the same shape. For a batch, use jax.vmap."

@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxgp.core.arrays import cut
 from jaxgp.core.module import Module, PyTree, static
-from jaxgp.sets.base import LinearForm, Set, set_remedy
+from jaxgp.core.sealed import seal, unseal
+from jaxgp.core.size import MAX_ORDER
+from jaxgp.sets.base import LinearForm, Set, declares, set_remedy
 from jaxgp.sets.box import Box
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import outline, ravel
 from jaxgp.sets.product import Product
-from jaxgp.tracing.closures import Traced, hoist
+from jaxgp.tracing.closures import Traced, hoist, hoist_differentiable
 
 
 class Layout(NamedTuple):
@@ -26,7 +28,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, point: PyTree) -> "Layout":
         """The layout of `point`."""
-        leaves, structure = jax.tree.flatten(point)
+        leaves, structure = jax.tree.flatten(seal(point))
         return cls(structure, tuple(map(jnp.shape, leaves)))
 
     @property
@@ -42,14 +44,20 @@ class Layout(NamedTuple):
 
 
 class OwnSet(Set):
-    """A user's set, of which only `project` is known."""
+    """A user's set, with its `project` and any `linear_form` traced on the flat point."""
 
     projection: Traced
+    form: Traced | None
     name: str
+    is_convex: bool = static()
 
     def project(self, y: PyTree) -> PyTree:
         """The user's projection."""
         return self.projection(ravel(y)[0])
+
+    def linear_form(self, x: PyTree) -> LinearForm | None:
+        """The user's rows and bounds."""
+        return None if self.form is None else self.form(ravel(x)[0])
 
 
 class OnPoint(Module):
@@ -72,6 +80,11 @@ class Block(Module):
     def name(self) -> str:
         """What the user calls the set."""
         return self.set.name if isinstance(self.set, OwnSet) else type(self.set).__name__
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the set declares that it is convex."""
+        return self.set.is_convex if isinstance(self.set, OwnSet) else self.set.convex
 
     @property
     def entries(self) -> slice:
@@ -109,7 +122,8 @@ def split(constraint: Any, point: PyTree) -> tuple[Block, ...]:
             "constraint must be a set or have a project method, but is a "
             f"{type(constraint).__name__}. {set_remedy(constraint)}"
         )
-    parts = constraint.parts(point) if isinstance(constraint, Product) else [(constraint, point)]
+    is_product = isinstance(constraint, Product) and declares(constraint, "self_contained")
+    parts = constraint.parts(point) if is_product else [(constraint, point)]
     blocks, start = [], 0
     for own, part in parts:
         if size := Layout.of(part).size:
@@ -120,20 +134,34 @@ def split(constraint: Any, point: PyTree) -> tuple[Block, ...]:
 
 def _hoisted(constraint: Any, point: PyTree) -> Set:
     flat, layout = ravel(point)[0], Layout.of(point)
+    on_flat = lambda function: lambda x: function(unseal(layout.unravel(x)))
     if isinstance(constraint, NonlinearConstraints):
         rows = {name: getattr(constraint, name) for name in ("ineq", "eq")}
-        on_point = lambda function: OnPoint(hoist(lambda x: function(layout.unravel(x)), flat))
+        on_point = lambda function: OnPoint(hoist_differentiable(on_flat(function), flat))
         return constraint.replace(**{k: on_point(v) for k, v in rows.items() if v is not None})
-    if getattr(type(constraint), "project", hoist).__module__.startswith("jaxgp.sets."):
+    if declares(constraint, "self_contained"):
         return constraint
 
-    def project(y: jax.Array) -> PyTree:
-        nearest = constraint.project(layout.unravel(y))
+    def project(y: PyTree) -> PyTree:
+        nearest = constraint.project(y)
         if Layout.of(nearest) != layout:
             raise ValueError(
                 f"constraint.project returned {outline(nearest)} for the point {outline(point)}. "
                 "Return a point with the structure and shapes of the one given."
             )
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, y.dtype), nearest)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, flat.dtype), seal(nearest))
 
-    return OwnSet(hoist(project, flat), type(constraint).__name__)
+    def linear_form(x: PyTree) -> LinearForm | None:
+        form = constraint.linear_form(x)
+        if not isinstance(form, LinearForm | None):
+            raise TypeError(
+                f"constraint.linear_form returned a {type(form).__name__}. "
+                "Return jaxgp.Polyhedron(G, h, A, b, lb, ub).linear_form(x), or None."
+            )
+        return jax.tree.map(lambda block: jnp.asarray(block, flat.dtype), form)
+
+    # No solver could use the rows of a point past the dense limit.
+    has_form = declares(constraint, "linear_form") and flat.size <= MAX_ORDER
+    form = hoist(on_flat(linear_form), flat) if has_form else None
+    is_convex = declares(constraint, "convex") or bool(form and form.program.outputs.num_leaves)
+    return OwnSet(hoist(on_flat(project), flat), form, type(constraint).__name__, is_convex)

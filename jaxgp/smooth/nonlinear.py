@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree
+from jaxgp.core.sealed import unseal
 from jaxgp.sets.base import nan_if
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import as_point, ravel
@@ -37,4 +38,4 @@ class Nonlinear(NonlinearConstraints):
         flat, unravel = ravel(y)
         solution = minimize(lambda x: jnp.sum((ravel(x)[0] - flat) ** 2) / 2, y, self)
         is_close = solution.residual <= epsilon(flat) ** (1 / 3)
-        return unravel(nan_if(~is_close, ravel(solution.x)[0]))
+        return unseal(unravel(nan_if(~is_close, ravel(solution.x)[0])))

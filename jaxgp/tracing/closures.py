@@ -14,8 +14,10 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxgp.core.module import Module, PyTree, static
+from jaxgp.tracing import reroll
+from jaxgp.tracing.forward import in_forward_mode, reverses
 from jaxgp.tracing.program import Program, is_float
-from jaxgp.tracing.reroll import LONGEST_PLAIN, evaluate_rerolled, length
+from jaxgp.xla.internals import CHANGED, body_of, rewired
 
 # Past this many Python numbers, passing each as an argument costs more than it saves.
 MOST_HOISTED_LITERALS = 256
@@ -38,7 +40,14 @@ class Traced(Module):
 
 
 def _evaluate(program: Program, numbers: list[jax.Array], args: PyTree) -> list[jax.Array]:
-    return jax.core.eval_jaxpr(program.jaxpr, [], *numbers, *jax.tree.leaves(args))
+    evaluate = _as_function(program.jaxpr)
+    if program.forward:
+        evaluate = in_forward_mode(evaluate)
+    return evaluate(*numbers, *jax.tree.leaves(args))
+
+
+def _as_function(jaxpr: Jaxpr) -> Callable[..., list[jax.Array]]:
+    return functools.partial(jax.core.eval_jaxpr, jaxpr, [])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -52,15 +61,57 @@ def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """Trace `function` on arguments shaped like `examples`."""
     # JAX remembers a function's trace, and with it the old closure. A new lambda has none.
     closed, outputs = _trace(lambda *a: function(*a), *examples)
-    if length(closed) > LONGEST_PLAIN and not closed.effects:
-        arguments = jax.tree.leaves(examples)
-        rerolled, _ = _trace(functools.partial(evaluate_rerolled, closed), *arguments)
-        closed = rerolled if length(rerolled) < REROLLED_SHARE * length(closed) else closed
-    jaxpr, numbers = closed.jaxpr, list(closed.consts)
-    inputs, equations = list(jaxpr.constvars), jaxpr.eqns
+    if reroll.ENABLED.value and not closed.effects:
+        closed = _rerolled(closed, jax.tree.leaves(examples))
+    numbers = list(closed.consts)
+    try:
+        jaxpr, numbers = _with_numbers_as_inputs(body_of(closed), numbers)
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # That part casts replicated values to varying ones, which each device can mask alone.
+            jaxpr, numbers = _with_fixed_part_done(jaxpr, numbers, _as_function)
+    except CHANGED:
+        # JAX alone can make inputs of the arrays, though not of the Python numbers.
+        call = lambda arrays, *a: jax.core.eval_jaxpr(body_of(closed), arrays, *jax.tree.leaves(a))
+        numbers = list(closed.consts)
+        jaxpr = body_of(_trace(call, numbers, *examples)[0])
+    return Traced(numbers, Program(jaxpr, jax.tree.structure(outputs)))
 
-    def is_float_literal(atom: Any) -> bool:
-        return isinstance(atom, Literal) and is_float(atom.val)
+
+def hoist_differentiable(function: Callable[[jax.Array], PyTree], x: jax.Array) -> Traced:
+    """`hoist`, for a function that reverse mode must pass even if it holds a `while_loop`."""
+    traced = hoist(function, x)
+    program, numbers = traced.program, traced.numbers
+    if program.has_loop and not _reverses(program, first=len(numbers)):
+        return Traced(numbers, Program(program.jaxpr, program.outputs, forward=True))
+    is_traced = any(isinstance(number, jax.core.Tracer) for number in numbers)
+    if program.has_loop and is_traced and not _reverses(program, first=0):
+        # Only the data pass through the loop, so the gradient in x keeps reverse mode.
+        forward = lambda jaxpr: in_forward_mode(_as_function(jaxpr))
+        jaxpr, numbers = _with_fixed_part_done(program.jaxpr, numbers, forward)
+        return Traced(numbers, Program(jaxpr, program.outputs))
+    return traced
+
+
+@functools.lru_cache(maxsize=32)
+def _reverses(program: Program, first: int) -> bool:
+    return reverses(_as_function(program.jaxpr), [var.aval for var in program.jaxpr.invars], first)
+
+
+def _rerolled(closed: Any, arguments: list[jax.Array]) -> Any:
+    length = reroll.length(closed)
+    if length > reroll.LONGEST_PLAIN:
+        # Rerolling only saves time, so a function on which it fails is left as it is.
+        with contextlib.suppress(Exception):
+            rerolled, _ = _trace(functools.partial(reroll.evaluate_rerolled, closed), *arguments)
+            if reroll.length(rerolled) < REROLLED_SHARE * length:
+                return rerolled
+    return closed
+
+
+def _with_numbers_as_inputs(jaxpr: Jaxpr, arrays: list[Any]) -> tuple[Jaxpr, list[Any]]:
+    """Make leading inputs of the closed-over arrays and of the Python floats."""
+    numbers, inputs, equations = [*arrays], list(jaxpr.constvars), jaxpr.eqns
+    is_float_literal = lambda atom: isinstance(atom, Literal) and is_float(atom.val)
 
     def as_input(atom: Any) -> Any:
         if not is_float_literal(atom):
@@ -73,10 +124,7 @@ def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     count = sum(is_float_literal(atom) for equation in equations for atom in equation.invars)
     if count <= MOST_HOISTED_LITERALS and not isinstance(jnp.zeros(1), jax.core.Tracer):
         equations = [eqn.replace(invars=list(map(as_input, eqn.invars))) for eqn in equations]
-    jaxpr = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations)
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        jaxpr, numbers = _with_fixed_part_done(jaxpr, numbers)
-    return Traced(numbers, Program(jaxpr, jax.tree.structure(outputs)))
+    return rewired(jaxpr, [*inputs, *jaxpr.invars], equations, jaxpr.outvars), numbers
 
 
 def _trace(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyTree]:
@@ -90,12 +138,10 @@ def _trace(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyT
     return trace(*examples)
 
 
-def _with_fixed_part_done(jaxpr: Jaxpr, numbers: list[Any]) -> tuple[Jaxpr, list[Any]]:
-    """Compute now what depends on the numbers alone, and make the results the new numbers.
-
-    Under `shard_map`, that part casts replicated values to varying ones, which can be masked on
-    each device alone.
-    """
+def _with_fixed_part_done(
+    jaxpr: Jaxpr, numbers: list[Any], as_function: Callable[[Jaxpr], Any]
+) -> tuple[Jaxpr, list[Any]]:
+    """Compute now what depends on the numbers alone, and make the results the new numbers."""
     known, arguments = jaxpr.invars[: len(numbers)], jaxpr.invars[len(numbers) :]
     moving, now, later = set(arguments), [], []
     for eqn in jaxpr.eqns:
@@ -106,6 +152,5 @@ def _with_fixed_part_done(jaxpr: Jaxpr, numbers: list[Any]) -> tuple[Jaxpr, list
             now.append(eqn)
     used = [atom for eqn in later for atom in eqn.invars] + list(jaxpr.outvars)
     needed = list(dict.fromkeys(a for a in used if isinstance(a, Var) and a not in moving))
-    fixed = jaxpr.replace(invars=known, outvars=needed, eqns=now, effects=frozenset())
-    rest = jaxpr.replace(invars=[*needed, *arguments], eqns=later)
-    return rest, jax.core.eval_jaxpr(fixed, [], *numbers)
+    rest = rewired(jaxpr, [*needed, *arguments], later, jaxpr.outvars)
+    return rest, list(as_function(rewired(jaxpr, known, now, needed))(*numbers))

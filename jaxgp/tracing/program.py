@@ -1,38 +1,50 @@
-"""Compares traced functions by structure, so that an equal function compiles nothing new."""
+"""Compares traced functions by structure, so that an equal function compiles nothing new.
 
+Two functions are equal only if all their derivatives are. So a custom rule is traced and compared
+too, with the rules that it calls in turn, until each calls only itself or one before it.
+"""
+
+import contextlib
+import functools
 import weakref
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxgp.core.module import PyTree
-from jaxgp.tracing.reroll import length
+from jaxgp.core.sealed import Sealed
+from jaxgp.xla.internals import apply_equation, body_of, equations_in, is_jaxpr, origin_of
 
-
-class Structure(NamedTuple):
-    """What identifies a jaxpr, and the names of the primitives in it."""
-
-    key: Hashable
-    primitives: frozenset[str]
-
-    def uses(self, prefix: str) -> bool:
-        """Whether the name of any primitive starts so."""
-        return any(name.startswith(prefix) for name in self.primitives)
+# A longer chain of rules may never end, and compiling again is then the safe answer.
+LONGEST_CHAIN = 4
 
 
 class Program:
-    """A jaxpr with no constants. It equals any other that computes the same thing."""
+    """A jaxpr with no constants. It equals any other with the same values and derivatives.
 
-    def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
-        self.jaxpr, self.outputs, self.length = jaxpr, outputs, length(jaxpr)
-        structure = _structure(jaxpr)
-        self.reverse_only = structure.uses("custom_vjp")
-        self.has_custom_rules = self.reverse_only or structure.uses("custom_jvp")
-        self.key = (structure.key, outputs, _rules(jaxpr) if self.has_custom_rules else None)
+    Attributes:
+        outputs: The structure of the results.
+        forward: Whether its derivatives are to be built in forward mode.
+        length: The number of operations.
+        has_loop: Whether it holds a `while_loop`.
+        reverse_only: Whether it holds a `custom_vjp`, which bars forward mode.
+        has_custom_rules: Whether a derivative of higher order may be missing or refused.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, outputs: Any, forward: bool = False) -> None:
+        names = [eqn.primitive.name for eqn in equations_in(jaxpr)]
+        uses = lambda prefix: any(name.startswith(prefix) for name in set(names))
+        self.jaxpr, self.outputs, self.forward, self.length = jaxpr, outputs, forward, len(names)
+        self.has_loop, self.reverse_only = uses("while"), uses("custom_vjp")
+        self.has_custom_rules = forward or self.reverse_only or uses("custom_jvp")
+        self.key: Hashable = object()
+        # Whatever the reason, a function that is not understood equals no other.
+        with contextlib.suppress(Exception):
+            self.key = _structure(jaxpr, ()), outputs, forward
         self.hash = hash(self.key)
 
     def __hash__(self) -> int:
@@ -42,85 +54,83 @@ class Program:
         return isinstance(other, Program) and self.key == other.key
 
 
-class _Identity:
-    """Compares an object by identity, and keeps it alive so that its id is not reused."""
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-
-    def __hash__(self) -> int:
-        return id(self.target)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.target is other.target
+def is_float(value: Any) -> bool:
+    """Whether a traced or concrete value has a float dtype."""
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
-_structures: weakref.WeakKeyDictionary[Any, Structure] = weakref.WeakKeyDictionary()
+# The custom rules that are being traced, outermost first; or None where none is to be traced.
+Chain = tuple[Any, ...] | None
+_jitted: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _structure(jaxpr: Any) -> Structure:
-    if jaxpr in _structures:
-        return _structures[jaxpr]
-    primitives: set[str] = set()
-    positions: dict[Var, int] = {}
+def _structure(jaxpr: Any, chain: Chain) -> Hashable:
+    body, positions = body_of(jaxpr), dict[Var, int]()
 
     def atom(item: Any) -> Hashable:
         if isinstance(item, Literal):
             return item.aval, np.asarray(item.val).tobytes()
         return item.aval, positions.setdefault(item, len(positions))
 
-    def parameter(value: Any) -> Hashable:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
-            inner = _structure(value)
-            primitives.update(inner.primitives)
-            return inner.key
-        return tuple(map(parameter, value)) if isinstance(value, list | tuple) else _value(value)
-
-    def equation(eqn: Any) -> Hashable:
-        primitives.add(eqn.primitive.name)
-        # A custom derivative is a new closure in each trace. `_rules` compares what it computes.
-        is_custom = eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
-        is_rule = lambda value: callable(value) or hasattr(value, "call_wrapped")
-        kept = [(k, parameter(v)) for k, v in eqn.params.items() if not (is_custom and is_rule(v))]
-        return eqn.primitive, tuple(kept), *map(atom, [*eqn.invars, *eqn.outvars])
-
-    body = getattr(jaxpr, "jaxpr", jaxpr)
-    key = (
+    return (
         tuple(map(_value, getattr(jaxpr, "consts", ()))),
         tuple(map(atom, [*body.constvars, *body.invars])),
-        tuple(map(equation, body.eqns)),
+        tuple((_operation(body, e, chain), *map(atom, [*e.invars, *e.outvars])) for e in body.eqns),
         tuple(map(atom, body.outvars)),
     )
-    return _structures.setdefault(jaxpr, Structure(key, frozenset(primitives)))
 
 
-def is_float(value: Any) -> bool:
-    """Whether a traced or concrete value has a float dtype."""
-    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
+def _operation(jaxpr: Jaxpr, eqn: JaxprEqn, chain: Chain) -> Hashable:
+    """What an equation does to its operands."""
+
+    def parameter(value: Any) -> Hashable:
+        if isinstance(value, list | tuple):
+            return tuple(map(parameter, value))
+        if not is_jaxpr(value):
+            return _value(value)
+        if eqn.primitive.name != "jit":
+            return _structure(value, chain)
+        # `jit` keeps its trace, so the rules inside are the same objects in each call.
+        if value not in _jitted:
+            _jitted[value] = _structure(value, None)
+        return _jitted[value]
+
+    settings = dict(eqn.params)
+    is_custom = eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    # A rule that sees symbolic zeros may differ for each set of inputs that move.
+    if is_custom and chain is not None and not settings["symbolic_zeros"]:
+        rules = [settings.pop(k) for k, v in eqn.params.items() if hasattr(v, "call_wrapped")]
+        settings.pop("out_trees", None)
+        primal = _structure(settings.pop("call_jaxpr"), chain)
+        origin = [atom.aval for atom in eqn.invars], *map(origin_of, rules)
+        return eqn.primitive, primal, _rule(jaxpr, eqn, origin, chain), *settings.items()
+    return eqn.primitive, *((name, parameter(value)) for name, value in settings.items())
+
+
+def _rule(jaxpr: Jaxpr, eqn: JaxprEqn, origin: Any, chain: tuple[Any, ...]) -> Hashable:
+    """The structure of an equation's custom derivative, or its place in the chain."""
+    if origin in chain:
+        return chain.index(origin)
+    if not any(jnp.issubdtype(kind.dtype, jnp.inexact) for kind in origin[0]):
+        return None
+    if len(chain) == LONGEST_CHAIN:
+        return object()
+    count = eqn.params["num_consts"]
+
+    def derivative(operands: list[Any], changes: list[Any], weights: list[Any]) -> PyTree:
+        call = functools.partial(apply_equation, jaxpr, eqn, *operands[:count])
+        if eqn.primitive.name.startswith("custom_jvp"):
+            return jax.jvp(call, operands[count:], changes)
+        results, pull_back = jax.vjp(call, *operands[count:])
+        return results, pull_back(weights)
+
+    tangents = lambda atoms: [atom.aval.to_tangent_aval() for atom in atoms]
+    types = [atom.aval for atom in eqn.invars], tangents(eqn.invars[count:]), tangents(eqn.outvars)
+    return _structure(jax.make_jaxpr(derivative)(*types), (*chain, origin))
 
 
 def _value(value: Any) -> Hashable:
-    if isinstance(value, jax.Array):
-        return _Identity(value)
+    """NumPy's arrays can change, so their contents count. JAX's are compared by identity."""
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype, value.shape, value.tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
-
-
-def _rules(jaxpr: Jaxpr) -> Hashable:
-    """The structure of the reverse derivative, with any value that only a custom rule holds."""
-
-    def pull_back(*inputs: jax.Array) -> PyTree:
-        evaluate = lambda point: jax.core.eval_jaxpr(jaxpr, [], *inputs[:-1], point)
-        floats = lambda point: [output for output in evaluate(point) if is_float(output)]
-        outputs, back = jax.vjp(floats, inputs[-1])
-        return back(outputs) if is_float(inputs[-1]) else None
-
-    try:
-        return _structure(jax.make_jaxpr(pull_back)(*(var.aval for var in jaxpr.invars))).key
-    except Exception:  # Whatever the reason, a function that is not understood equals no other.
-        return object()
+    return Sealed(value)

@@ -8,6 +8,7 @@ Each term is computed by the same operations as before, and sums keep their orde
 import functools
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from jaxgp.xla.internals import apply_equation, body_of, equations_in
 
 # A function with no more operations than this is left as it is.
 LONGEST_PLAIN = 200
@@ -30,6 +33,21 @@ _MAPPABLE = """
     sinh slice sqrt square squeeze sub tan tanh
 """
 MAPPABLE = frozenset(_MAPPABLE.split())
+# `jit` keys its caches on this, as on JAX's own settings.
+ENABLED = jax.make_user_context(True)
+
+
+def rerolling(enabled: bool) -> AbstractContextManager[None]:
+    """A context that says whether `minimize` may turn a long Python loop into array operations.
+
+    That shortens compiling, and is on by default. Without it a function is compiled as written.
+
+    Examples:
+        >>> with jaxgp.rerolling(False):
+        ...     print(jaxgp.minimize(lambda x: sum((x - k) ** 2 for k in range(3)), 0.0).x.round(6))
+        1.0
+    """
+    return ENABLED(bool(enabled))
 
 
 class Stack:
@@ -53,14 +71,12 @@ class Row(NamedTuple):
 
 def length(jaxpr: Jaxpr | ClosedJaxpr) -> int:
     """The number of operations, with those inside calls, loops and branches."""
-    settings = jax.tree.leaves([list(eqn.params.values()) for eqn in jaxpr.eqns])
-    inner = [value for value in settings if isinstance(value, Jaxpr | ClosedJaxpr)]
-    return len(jaxpr.eqns) + sum(map(length, inner))
+    return sum(1 for _ in equations_in(jaxpr))
 
 
 def evaluate_rerolled(closed: ClosedJaxpr, *arguments: jax.Array) -> list[jax.Array]:
     """The outputs of a jaxpr that has no effects."""
-    jaxpr = closed.jaxpr
+    jaxpr = body_of(closed)
     inputs = zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True)
     values: dict[Var, Any] = dict(inputs)
     read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
@@ -89,7 +105,7 @@ def _groups(closed: ClosedJaxpr) -> list[list[JaxprEqn]]:
     Like equations have the same form all the way down to the inputs, and feed the same outputs.
     So a derivative reaches all of a group or none, and no zero tangent meets an infinite slope.
     """
-    jaxpr = closed.jaxpr
+    jaxpr = body_of(closed)
     known: dict[Hashable, int] = {}
     is_fixed = lambda value: not isinstance(value, jax.core.Tracer)
     fixed = {var for var, c in zip(jaxpr.constvars, closed.consts, strict=True) if is_fixed(c)}
@@ -129,9 +145,17 @@ def _uses(jaxpr: Jaxpr) -> dict[Var, set[int | None]]:
 
 
 def _is_mappable(eqn: JaxprEqn) -> bool:
+    atoms = [*eqn.invars, *eqn.outvars]
+    if eqn.primitive.name not in MAPPABLE or not all(map(_is_numeric, atoms)):
+        return False
     inner = eqn.params["jaxpr"].eqns if eqn.primitive.name == "jit" else ()
     is_small = all(_type(var).size <= LARGEST_STACKED for var in eqn.outvars)
-    return eqn.primitive.name in MAPPABLE and is_small and all(map(_is_mappable, inner))
+    return is_small and all(map(_is_mappable, inner))
+
+
+def _is_numeric(atom: Var | Literal) -> bool:
+    """Whether NumPy can stack such values. It cannot stack random keys."""
+    return not jnp.issubdtype(_type(atom).dtype, jax.dtypes.extended)
 
 
 def _settings(eqn: JaxprEqn) -> Hashable:
@@ -146,16 +170,17 @@ def _is_window(eqn: JaxprEqn) -> bool:
 def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
     if eqn.primitive.name == "jit" and length(eqn.params["jaxpr"]) > LONGEST_PLAIN:
         return evaluate_rerolled(eqn.params["jaxpr"], *operands)
-    inputs, outputs = ([Var(atom.aval) for atom in side] for side in (eqn.invars, eqn.outvars))
-    equations = [eqn.replace(invars=[*inputs], outvars=outputs)]
-    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
-    return jax.core.eval_jaxpr(alone, [], *operands)
+    return apply_equation(jaxpr, eqn, *operands)
 
 
 def _apply_to_one(jaxpr: Jaxpr, eqn: JaxprEqn, values: list[Any]) -> list[jax.Array]:
     """A list of rows is joined by one gather, since XLA compiles a kernel for each operand."""
     joins = eqn.primitive.name == "concatenate" and eqn.params["dimension"] == 0
-    if joins and len({_type(atom).shape for atom in eqn.invars}) == 1:
+    if (
+        joins
+        and _is_numeric(eqn.outvars[0])
+        and len({_type(atom).shape for atom in eqn.invars}) == 1
+    ):
         return [jnp.reshape(_stacked(values, eqn.invars[0].aval), _type(eqn.outvars[0]).shape)]
     return _apply(jaxpr, eqn, *map(_alone, values))
 

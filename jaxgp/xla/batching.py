@@ -14,8 +14,8 @@ from jax.custom_batching import custom_vmap
 from jaxgp.core.module import PyTree
 from jaxgp.core.progress import ProgressBar
 from jaxgp.core.settings import own_settings
+from jaxgp.xla.internals import Function, by_platform
 from jaxgp.xla.kernels import without_hoisting
-from jaxgp.xla.platforms import Function, by_platform
 from jaxgp.xla.sharding import on_each_device, pad_batch, spread_of
 
 

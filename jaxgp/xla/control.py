@@ -12,24 +12,21 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core.module import PyTree
+from jaxgp.xla.internals import varying_axes
 
 T = TypeVar("T")
 
 
-def _axes_of(leaf: Any) -> frozenset[Any]:
-    return jax.typeof(leaf).manual_axis_type.varying
-
-
-def _varying_axes(compute: Callable[[], PyTree]) -> frozenset[Any]:
+def _axes_in(compute: Callable[[], PyTree]) -> frozenset[Any]:
     axes: set[Any] = set()
     if jax.sharding.get_abstract_mesh().manual_axes:
-        jax.eval_shape(lambda: axes.update(*map(_axes_of, jax.tree.leaves(compute()))))
+        jax.eval_shape(lambda: axes.update(*map(varying_axes, jax.tree.leaves(compute()))))
     return frozenset(axes)
 
 
 def _vary(tree: T, axes: frozenset[Any]) -> T:
     def cast(leaf: Any) -> Any:
-        missing = tuple(sorted(axes - _axes_of(leaf)))
+        missing = tuple(sorted(axes - varying_axes(leaf)))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
@@ -37,12 +34,12 @@ def _vary(tree: T, axes: frozenset[Any]) -> T:
 
 def vary_like(tree: T, others: PyTree = None) -> T:
     """Make each leaf vary along every mesh axis that any leaf of `tree` or `others` does."""
-    return _vary(tree, _varying_axes(lambda: (tree, others)))
+    return _vary(tree, _axes_in(lambda: (tree, others)))
 
 
 def while_loop(running: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`."""
-    axes = _varying_axes(lambda: (start, running(start), body(start)))
+    axes = _axes_in(lambda: (start, running(start), body(start)))
     return lax.while_loop(running, lambda state: _vary(body(state), axes), _vary(start, axes))
 
 
@@ -51,7 +48,7 @@ def scan(
 ) -> tuple[T, Any]:
     """`lax.scan`."""
     first = lambda: jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), xs)
-    axes = _varying_axes(lambda: (start, body(start, first())))
+    axes = _axes_in(lambda: (start, body(start, first())))
     return lax.scan(lambda state, x: _vary(body(state, x), axes), _vary(start, axes), xs, length)
 
 
@@ -65,10 +62,10 @@ def repeat(count: int, body: Callable[[jax.Array, T], T], start: T) -> T:
 
 def cond(flag: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`. Under `vmap` it runs both branches: for a costly one, see `only_if`."""
-    if _axes_of(flag):
+    if varying_axes(flag):
         # JAX cannot map a conditional whose flag varies over the mesh.
         return only_if(flag, lambda _: if_true(), if_false())
-    axes = _varying_axes(lambda: (if_true(), if_false()))
+    axes = _axes_in(lambda: (if_true(), if_false()))
     return lax.cond(flag, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
 
 

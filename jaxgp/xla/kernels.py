@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxgp.xla.control import vary_like
+from jaxgp.xla.internals import with_metadata
 
 T = TypeVar("T")
 
@@ -55,4 +55,4 @@ def transposed(matrix: jax.Array) -> jax.Array:
 
 def without_hoisting(loop_result: T) -> T:
     """Keep a loop's invariant work inside it, where it fuses with the work that reads it."""
-    return set_xla_metadata(loop_result, _xla_disable_loop_instr_hoisting="true")
+    return with_metadata(loop_result, _xla_disable_loop_instr_hoisting="true")

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxgp.xla.internals import by_platform
 from jaxgp.xla.kernels import together
-from jaxgp.xla.platforms import by_platform
 
 
 def test_together_changes_no_value():

@@ -74,3 +74,22 @@ def test_a_long_function_traces_under_shard_map():
     sharded = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec)
     gradient = jax.grad(lambda data: sharded(data).sum())
     assert jax.eval_shape(gradient, np.stack([DATA, DATA])).shape == (2, len(DATA))
+
+
+def test_random_keys_are_not_stacked():
+    keys = jax.random.split(jax.random.key(0), 4)
+
+    def noisy(x):
+        both = jnp.concatenate([keys[:2], keys[2:]])
+        return fit(x) + sum(jax.random.key_data(both[i % 4])[0].astype(float) for i in range(8))
+
+    traced = hoist(noisy, X)
+    assert traced.program.length < 150
+    np.testing.assert_allclose(jax.jit(lambda x: traced(x))(X), jax.jit(noisy)(X), rtol=1e-14)
+
+
+def test_rerolling_can_be_turned_off_also_under_jit():
+    length = jax.jit(lambda x: hoist(fit, x).program.length)
+    assert length(X) < 120
+    with jaxgp.rerolling(False):
+        assert length(X) > 200

@@ -29,6 +29,7 @@ from jaxgp.smooth.loop import Outcome
 from jaxgp.smooth.problem import Problem
 from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
+from jaxgp.xla.internals import varying_axes
 
 # Up to this many variables, the linear solve is dense. With rows, it always is.
 LARGEST_DENSE = 512
@@ -205,7 +206,7 @@ def _moving(
     is_traced = lambda node: isinstance(node, Traced)
     nodes = jax.tree.leaves(tree, is_leaf=is_traced)
     traced = [is_traced(node) for node in nodes for _ in jax.tree.leaves(node)]
-    axes = lambda array: jax.typeof(array).manual_axis_type.varying
+    axes = varying_axes
     flags = [True if traced[i] and not axes(solved) <= axes(leaves[i]) else solved for i in moving]
     pairs = list(zip(flags, moving, strict=True))
     theta = [jnp.where(flag, leaves[i], lax.stop_gradient(leaves[i])) for flag, i in pairs]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import largest
 from jaxgp.core.inputs import as_array
 from jaxgp.core.module import PyTree
+from jaxgp.core.sealed import unseal
 from jaxgp.sets.points import ravel
 from jaxgp.tracing.closures import hoist
 
@@ -33,7 +34,7 @@ def hoist_metric(owner: str, metric: Any, x0: PyTree) -> Any:
     flat, unravel = ravel(x0)
 
     def matrix_at(x: jax.Array) -> jax.Array:
-        given = metric(unravel(x)) if callable(metric) else metric
+        given = metric(unseal(unravel(x))) if callable(metric) else metric
         matrix = jnp.asarray(as_array(f"{owner}'s metric", given), x.dtype)
         if matrix.shape not in ((), x.shape, 2 * x.shape):
             raise ValueError(

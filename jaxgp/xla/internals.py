@@ -1,0 +1,138 @@
+"""All that leans on how JAX works inside. Each piece says what happens if JAX changes."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+
+from jaxgp.core.module import PyTree
+
+Function = Callable[..., Any]
+T = TypeVar("T")
+# How a change inside JAX shows itself.
+CHANGED = (AttributeError, ImportError, KeyError, TypeError)
+
+
+def varying_axes(array: Any) -> frozenset[Any]:
+    """The mesh axes along which a value varies under `shard_map`. Failing that, none."""
+    with contextlib.suppress(*CHANGED):
+        return jax.typeof(array).manual_axis_type.varying
+    return frozenset()
+
+
+def with_metadata(value: T, **hints: str) -> T:
+    """Attach hints for XLA to the operation that gave `value`. Failing that, XLA goes without."""
+    with contextlib.suppress(*CHANGED):
+        from jax.experimental.xla_metadata import set_xla_metadata
+
+        return set_xla_metadata(value, **hints)
+    return value
+
+
+def by_platform(on_cpu: Function, elsewhere: Function, *args: PyTree) -> PyTree:
+    """`lax.platform_dependent`, for functions with the same result types and no traced closures.
+
+    `elsewhere` is traced only when the program is lowered for an accelerator; failing that, now.
+    There is no `vmap` rule, so this belongs inside a `custom_vmap`.
+    """
+    with contextlib.suppress(*CHANGED):
+        traced = jax.jit(on_cpu).trace(*args)
+        # Effects and meshes belong to the trace that is going on now.
+        if _DEFERRED and not traced.jaxpr.effects and jax.sharding.get_abstract_mesh().empty:
+            structure, types = jax.tree.structure(args), tuple(traced.jaxpr.out_avals)
+            flat = lambda *leaves: jax.tree.leaves(
+                elsewhere(*jax.tree.unflatten(structure, leaves))
+            )
+
+            def deferred(*args: PyTree) -> PyTree:
+                results = _DEFERRED.bind(*jax.tree.leaves(args), function=flat, types=types)
+                return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+
+            return lax.platform_dependent(*args, cpu=jax.jit(on_cpu), default=deferred)
+    return lax.platform_dependent(*args, cpu=on_cpu, default=elsewhere)
+
+
+def _deferred_call() -> Any:
+    """A primitive that calls `function`, and does not trace it before it is lowered."""
+    with contextlib.suppress(*CHANGED):
+        from jax.extend.core import Primitive
+        from jax.interpreters import ad, mlir
+
+        call = lambda *leaves, function, types: function(*leaves)
+        primitive = Primitive("deferred")
+        primitive.multiple_results = True
+        primitive.def_impl(call)
+        primitive.def_abstract_eval(lambda *_, function, types: types)
+        ad.primitive_jvps[primitive] = lambda primals, tangents, function, types: jax.jvp(
+            function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents))
+        )
+        mlir.register_lowering(primitive, mlir.lower_fun(call))
+        return primitive
+    return None
+
+
+_DEFERRED = _deferred_call()
+
+
+def body_of(closed: Any) -> Jaxpr:
+    """The jaxpr of a trace. Newer releases of JAX no longer wrap it in a `ClosedJaxpr`."""
+    return closed if isinstance(closed, Jaxpr) else closed.jaxpr
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Whether a parameter of an equation is a jaxpr, closed or not."""
+    return hasattr(value, "eqns")
+
+
+def equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Every equation, with those inside calls, loops and branches."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in filter(is_jaxpr, jax.tree.leaves(list(eqn.params.values()))):
+            yield from equations_in(inner)
+
+
+def rewired(jaxpr: Jaxpr, inputs: list[Any], equations: list[Any], outputs: list[Any]) -> Jaxpr:
+    """A jaxpr with no constants, from parts of another. Failing that, callers keep the original."""
+    effects = jaxpr.effects if any(eqn.effects for eqn in equations) else frozenset()
+    return jaxpr.replace(
+        constvars=[], invars=inputs, eqns=equations, outvars=outputs, effects=effects
+    )
+
+
+def apply_equation(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: Any) -> list[jax.Array]:
+    """The results of one of the jaxpr's equations, for other operands."""
+    inputs, outputs = ([Var(atom.aval) for atom in side] for side in (eqn.invars, eqn.outvars))
+    alone = rewired(jaxpr, inputs, [eqn.replace(invars=[*inputs], outvars=outputs)], outputs)
+    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+# The names under which JAX's wrappers of a custom rule hold the next one.
+_INNER_RULES = ("fn", "jvp", "jvp_jaxpr_fun", "fwd", "fwd_jaxpr_thunk", "bwd")
+
+
+def origin_of(rule: Any) -> list[Any]:
+    """The function that a user wrote as a custom rule, and the static arguments of this call.
+
+    Failing that, it gives one of JAX's wrappers. Those are new in each trace, and equal nothing.
+    """
+    found: list[Any] = []
+    with contextlib.suppress(*CHANGED):
+        while True:
+            if hasattr(rule, "transforms"):
+                for wrapper, arguments in rule.transforms:
+                    if wrapper.__name__.startswith("_flatten"):
+                        found += [a for a in arguments if isinstance(a, jax.tree_util.PyTreeDef)]
+                    elif not wrapper.__name__.startswith(("batch_", "_handle_consts")):
+                        found += arguments
+                rule = rule.f
+            elif rule.__code__.co_filename.startswith(jax.__path__[0]):
+                held = inspect.getclosurevars(rule).nonlocals
+                rule = held[next((name for name in _INNER_RULES if name in held), "")]
+            else:
+                break
+    return [rule, *found]
