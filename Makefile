@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Each worker gets one BLAS thread, since threads that wait for a busy core are very slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-devices test-manual lint docs bench
+.PHONY: demo test test-devices test-kernels test-manual lint docs bench
 
 # Each target installs what it needs into the virtual environment, once.
 .PRECIOUS: $(VENV)/.has-%
@@ -18,10 +18,13 @@ demo: $(VENV)/.has-base
 	$(BIN)/python examples/mpc.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not manual and not devices" $(TESTS)
+	$(PYTEST) -m "not manual and not devices and not kernels" $(TESTS)
 
 test-devices: $(VENV)/.has-test
 	$(PYTEST) -m devices --dist load tests/test_devices.py
+
+test-kernels: $(VENV)/.has-test
+	$(PYTEST) -m kernels tests/release
 
 # Everything that a reader can copy: docstrings, the README, the manual, examples and notebooks.
 test-manual: $(VENV)/.has-dev

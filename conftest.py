@@ -11,6 +11,9 @@ import pytest
 import jaxgp
 
 jax.config.update("jax_enable_x64", True)
+# The library must work for users who turn these on.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 2)
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))

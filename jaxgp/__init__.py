@@ -2,6 +2,7 @@
 
 from jaxgp import plot
 from jaxgp.batch import batch
+from jaxgp.checkpoints import from_checkpoint, register_for_export, to_checkpoint
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
@@ -96,11 +97,17 @@ __all__ = [
     "batch",
     "chebyshev_box",
     "estimate_curvature",
+    "from_checkpoint",
     "keep_within",
     "minimize",
     "plot",
     "rerolling",
     "solve_lp",
     "solve_qp",
+    "to_checkpoint",
     "trace",
 ]
+
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        register_for_export(globals()[_name])

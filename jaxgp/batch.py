@@ -18,6 +18,7 @@ from jaxgp.xla.threads import core_count, map_slices
 
 # A call costs a CPU about 1 ms, yet its cores should end together. An accelerator wants width.
 CPU_CHUNK, ACCELERATOR_CHUNK = 512, 16_384
+# Working memory is some multiple of the input, so large problems go fewer at a time.
 CHUNK_INPUT_BYTES = 2**26
 
 
@@ -64,7 +65,7 @@ def batch(
         width = chunk or _default_chunk(own, workers)
         if devices is None and jax.default_backend() == "cpu" and _is_concrete(shared, own):
             part = [jax.ShapeDtypeStruct((width, *v.shape[1:]), jnp.result_type(v)) for v in own]
-            compiled = _compile(call, tuple(map(jax.typeof, shared)), tuple(part))
+            compiled = _compile(call, list(map(_type_of, shared)), part)
             if compiled is not None:
                 return _on_threads(compiled, shared, own, width, progress)
         return _in_one_loop(shared, own, call, width, devices, progress)
@@ -116,7 +117,7 @@ def _split(fn: Callable[..., PyTree], arguments: PyTree, in_axes: PyTree) -> tup
             slots.append(("shared", None))
         else:
             slots.append((type(leaf), leaf))  # type: ignore[arg-type]
-    sizes = sorted({len(array) for array in own})
+    sizes = list(dict.fromkeys(array.shape[0] for array in own))
     if len(sizes) != 1:
         raise ValueError(f"in_axes must pick axes of one length, but the lengths are {sizes}.")
     return _Call(fn, structure, tuple(slots)), shared, own
@@ -134,6 +135,8 @@ def _mesh_holding(arrays: list[Any]) -> jax.sharding.Mesh | None:
 def _default_chunk(own: list[Any], workers: int) -> int:
     """A power of two, so that batches of similar length share their compiled code."""
     widest = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+    if jax.export.is_symbolic_dim(own[0].shape[0]):
+        return widest
     size = max(1, len(own[0]))
     fitting = CHUNK_INPUT_BYTES * size // max(1, sum(8 * array.size for array in own))
     return 1 << (max(1, min(widest, fitting, -(-size // workers))) - 1).bit_length()
@@ -149,16 +152,29 @@ def _fit_numpy(arrays: list[Any]) -> bool:
     return not any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in arrays)
 
 
-@functools.lru_cache(maxsize=32)
-def _compile(call: _Call, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+def _type_of(array: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _compile(call: _Call, shared: list[Any], own: list[Any]) -> Any:
     """The compiled chunk, or None if threads cannot run it, as when `fn` closes over a tracer."""
-    likes = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in shared]
-    function = jax.jit(jax.vmap(call, (None, 0)))
-    program, outputs = jax.make_jaxpr(function, return_shape=True)(likes, list(own))
-    closes_over = any(isinstance(const, jax.core.Tracer) for const in program.consts)
-    if closes_over or not _fit_numpy(jax.tree.leaves(outputs)):
+    # `jit` traces again when a type or one of JAX's settings has changed, and only then.
+    function, executables = _jitted(call)
+    traced = function.trace(shared, own)
+    # Depending on its release, JAX makes a closed-over tracer a constant or one more input.
+    closes_over = len(traced.jaxpr.in_avals) > len(shared) + len(own)
+    closes_over |= any(isinstance(const, jax.core.Tracer) for const in traced.jaxpr.consts)
+    if closes_over or not _fit_numpy(jax.tree.leaves(traced.out_info)):
         return None
-    return function.lower(likes, list(own)).compile()
+    if traced.jaxpr not in executables:
+        executables[traced.jaxpr] = traced.lower().compile()
+    return executables[traced.jaxpr]
+
+
+@functools.lru_cache(maxsize=32)
+def _jitted(call: _Call) -> tuple[Any, dict[Any, Any]]:
+    return jax.jit(jax.vmap(call, (None, 0))), {}
 
 
 def _on_threads(compiled: Any, shared: list[Any], own: list[Any], width: int, show: bool) -> PyTree:

@@ -5,6 +5,7 @@ near 1, where the active set does not change.
 """
 
 import collections
+import re
 
 import jax
 import jax.numpy as jnp
@@ -53,8 +54,14 @@ def closed_form(a, s):
 
 def sample(dtype, *batch):
     key_a, key_s = jax.random.split(jax.random.key(0))
-    a = jnp.array([1.0, 2.0]) + 0.1 * jax.random.uniform(key_a, (*batch, 2))
+    a = jnp.broadcast_to(jnp.array([1.0, 2.0]), (*batch, 2))
+    a += 0.1 * jax.random.uniform(key_a, (*batch, 2))
     return a.astype(dtype), (1 + 0.1 * jax.random.uniform(key_s, batch)).astype(dtype)
+
+
+def bit_tricks(text):
+    """The operations of a lowered program that a TPU is reported to refuse."""
+    return re.findall(r"next_?after|bitcast_convert.*f64.*", text)
 
 
 Point = collections.namedtuple("Point", "x")

@@ -23,6 +23,7 @@ LAYERS = [
     "sets",
     "smooth",
     "batch",
+    "checkpoints",
     "training",
     "trace",
     "plot",

@@ -101,5 +101,6 @@ def test_lowers_for_accelerators_with_no_callback(solve):
     exported = jax.export.export(function, platforms=("cuda", "tpu"))(*sample(np.float32, 37))
     text = exported.mlir_module()
     assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", text))
+    assert not entry.bit_tricks(text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)

@@ -81,7 +81,8 @@ def map_in_chunks(
     """Map `function(*args)` over the leading axis of the leaves flagged in `batched`."""
     leaves, structure = jax.tree.flatten(args)
     flags, mapped = jax.tree.leaves(batched), _flagged(args, batched)
-    size = len(mapped[0])
+    size = mapped[0].shape[0]
+    is_known = not jax.export.is_symbolic_dim(size)
 
     def one(entries: list[jax.Array]) -> PyTree:
         own = iter(entries)
@@ -90,7 +91,7 @@ def map_in_chunks(
 
     if width == 1 and not bar:
         return without_hoisting(lax.map(one, mapped))
-    if size <= width and not bar:
+    if is_known and size <= width and not bar:
         return jax.vmap(one)(mapped)
     # Padding compiles the function once, where a remainder would twice.
     count = -(-size // width)
@@ -104,7 +105,9 @@ def map_in_chunks(
     outputs = without_hoisting(lax.map(several, (jnp.arange(count), chunks)))
     if bar:
         bar.close(size, after=outputs)
-    return jax.tree.map(lambda out: out.reshape(count * width, *out.shape[2:])[:size], outputs)
+    # JAX cannot prove that a slice of symbolic length fits.
+    first = slice(size) if is_known else jnp.arange(size)
+    return jax.tree.map(lambda out: out.reshape(count * width, *out.shape[2:])[first], outputs)
 
 
 @custom_vmap

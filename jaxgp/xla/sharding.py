@@ -13,8 +13,10 @@ from jaxgp.core.module import PyTree
 
 def pad_batch(array: jax.Array, size: int) -> jax.Array:
     """Repeat the last problem up to `size`. Zeros would be problems that fail, which costs time."""
-    if size == len(array):
+    if size == array.shape[0]:
         return array
+    if jax.export.is_symbolic_dim(size):
+        return array[jnp.minimum(jnp.arange(size), array.shape[0] - 1)]
     return jnp.concatenate([array, jnp.repeat(array[-1:], size - len(array), axis=0)])
 
 

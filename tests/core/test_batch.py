@@ -80,3 +80,26 @@ def test_progress_counts_the_problems(wrap, capsys):
 def test_a_mistake_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_it_follows_the_settings_of_jax():
+    def probe(row):
+        is_exact = jax.config.jax_default_matmul_precision == "highest"
+        return row + jnp.ones((1, 3), row.dtype), jnp.zeros(()), jnp.asarray(is_exact)
+
+    mapped, data = jaxgp.batch(probe), rows(4).astype(np.float32)
+    with jax.numpy_rank_promotion("allow"):
+        assert mapped(data)[1].dtype == np.float64 and not mapped(data)[2].any()
+        with jax.enable_x64(False):
+            assert mapped(data)[1].dtype == np.float32
+        with jax.default_matmul_precision("highest"):
+            assert mapped(data)[2].all()
+    with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="rank_promotion"):
+        mapped(data)
+
+
+def test_a_second_call_compiles_nothing(caplog):
+    jaxgp.batch(wave, (0, None))(rows(8), 1.0)
+    with jax.log_compiles():
+        jaxgp.batch(wave, (0, None))(rows(8), 2.0)
+    assert not caplog.records
