@@ -23,6 +23,16 @@ def largest(array: jax.Array, axis: int | None = None) -> jax.Array:
     return jnp.max(jnp.abs(array), axis=axis, initial=0)
 
 
+def finite_part(array: jax.Array) -> jax.Array:
+    """The array with zero in place of each infinity."""
+    return jnp.where(jnp.isinf(array), 0, array)
+
+
+def quotient(error: jax.Array, size: jax.Array) -> jax.Array:
+    """`error / size`, with a zero size read as one."""
+    return error / jnp.where(size == 0, 1, size)
+
+
 def diagonal(matrix: jax.Array) -> jax.Array:
     """The diagonal as a strided slice, which costs no kernel of its own."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
@@ -38,10 +48,15 @@ def arg_largest(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
 def arg_near_largest(sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`arg_largest` in one pass, for sizes that are not negative and whose last bits may be lost.
 
-    Such floats sort as their bits do, so each can carry its index in the lowest of them.
+    Only a CPU gains from this, and a TPU cannot read the bits of a float64.
     """
     if len(sizes) > WINDOW * MOST_WINDOWS:
         return arg_largest(sizes)
+    return lax.platform_dependent(sizes, cpu=_by_bits, default=arg_largest)
+
+
+def _by_bits(sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    # Such floats sort as their bits do, so each can carry its index in the lowest of them.
     low = (1 << (len(sizes) - 1).bit_length()) - 1
     bits = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{8 * sizes.dtype.itemsize}"))
     best = _overlapped(jnp.maximum, (bits | low) - jnp.arange(len(sizes), dtype=bits.dtype)).max()

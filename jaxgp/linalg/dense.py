@@ -59,6 +59,12 @@ def lu_solve(factored: tuple[jax.Array, jax.Array], right: jax.Array) -> jax.Arr
 
 
 @one_at_a_time
+def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Orthonormal columns `Q` and a square triangle `R` with `QR = matrix`, for a tall matrix."""
+    return lax.linalg.qr(matrix, full_matrices=False)
+
+
+@one_at_a_time
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(matrix)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from jaxgp.linalg import matrices
 from jaxgp.linalg.matrices import Matrix
-from jaxgp.xla import control
-from jaxgp.xla.kernels import without_hoisting
+from jaxgp.xla.kernels import repeat
 
 Scale = TypeVar("Scale")
 
@@ -22,7 +21,7 @@ def equilibrate(row_sizes: Callable[[Scale], Scale], scale: Scale, passes: int) 
     """
     shrink = lambda factor, size: factor * jax.lax.rsqrt(jnp.where(size > 0, size, 1))
     improve = lambda _, scale: jax.tree.map(shrink, scale, row_sizes(scale))
-    return without_hoisting(control.repeat(passes, improve, scale))
+    return repeat(passes, improve, scale)
 
 
 def row_sizes(matrix: Matrix, scale: jax.Array) -> jax.Array:

@@ -1,13 +1,13 @@
 """All that the library asks of a matrix.
 
-A dense matrix is a plain array. Another kind is a pytree with `shape`, `dtype`, `len(M)`, `M @ x`,
-`y @ M` and `abs(M)`, which registers its own version of each `singledispatch` function here and in
-`kkt.py`. `abs`, `entrywise` and `largest` only set scales, so an estimate may stand in for them.
+A dense matrix is a plain array. Another kind is a pytree with `shape`, `dtype`, `M @ x`,
+`y @ M` and `abs(M)`, which registers its own version of each `singledispatch` function here, and
+has its own `KKT`. `abs`, `entrywise` and `largest` only set scales, so estimates will do.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,8 +70,27 @@ def stack(top: Matrix, bottom: Matrix) -> Matrix:
     return jnp.concatenate([top, bottom])
 
 
-@singledispatch
-def products(matrix: Matrix, x: jax.Array, sizes: Sequence[jax.Array], axis: int) -> Any:
-    """`matrix @ x`, then `abs(matrix) @ size` for each size. With axis 0, they multiply rows."""
-    spread = lambda vector: jnp.expand_dims(vector, 1 - axis)
-    return fold([matrix * spread(x), *(abs(matrix) * spread(size) for size in sizes)], axis=axis)
+class Product(NamedTuple):
+    """A product with a vector: each entry, the size of its terms, and the 1-norm of its row."""
+
+    value: jax.Array
+    terms: jax.Array
+    norms: jax.Array
+
+
+def times(matrix: Matrix, x: jax.Array, *, lean: bool = True) -> Product:
+    """`matrix @ x`. For a dense matrix the `lean` form compiles faster, and runs slower."""
+    if lean and isinstance(matrix, jax.Array):
+        return Product(*fold([matrix * x, abs(matrix * x), abs(matrix)], axis=1))
+    return Product(matrix @ x, abs(matrix) @ jnp.abs(x), norms(matrix))
+
+
+def combine(
+    matrix: Matrix, weights: jax.Array, row_norms: jax.Array, *, lean: bool = True
+) -> Product:
+    """`weights @ matrix`. Its `norms` are the columns', over the weighted rows at unit norm."""
+    units = jnp.where((weights != 0) & (row_norms > 0), 1 / row_norms, 0)
+    if lean and isinstance(matrix, jax.Array):
+        terms = scaled(matrix, weights)
+        return Product(*fold([terms, abs(terms), scaled(abs(matrix), units)]))
+    return Product(weights @ matrix, jnp.abs(weights) @ abs(matrix), units @ abs(matrix))

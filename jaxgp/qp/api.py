@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.inputs import require_range, working_dtype
 from jaxgp.core.options import check_options, explain_keywords
+from jaxgp.core.run_options import Options
 from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Solution
 from jaxgp.qp.elastic import soften, without_slacks
@@ -86,10 +87,8 @@ def solve_qp(
     """
     if P is None:
         raise TypeError("P is None. For a linear objective, call jaxgp.solve_lp(c, ...).")
-    options = dict(solver=solver, tol=tol, max_steps=max_steps, derivative=derivative)
-    check_options("solve_qp", warm_start=warm_start, **options)
-    data = P, q, G, h, A, b, lb, ub
-    return _solve(data, x0, elastic, warm_start, history=history, progress=progress, **options)
+    options = Options(solver, tol, max_steps, derivative, history, progress)
+    return _solve("solve_qp", (P, q, G, h, A, b, lb, ub), x0, elastic, warm_start, options)
 
 
 @explain_keywords(_REMEDIES)
@@ -123,29 +122,29 @@ def solve_lp(
         >>> print(solution.x.round(6), solution.value.round(6))
         [1. 2.] -5.0
     """
-    options = dict(solver=solver, tol=tol, max_steps=max_steps, derivative=derivative)
-    check_options("solve_lp", warm_start=warm_start, **options)
-    data = None, c, G, h, A, b, lb, ub
-    return _solve(data, x0, elastic, warm_start, history=history, progress=progress, **options)
+    options = Options(solver, tol, max_steps, derivative, history, progress)
+    return _solve("solve_lp", (None, c, G, h, A, b, lb, ub), x0, elastic, warm_start, options)
 
 
 def _solve(
-    data: tuple[Any, ...], x0: Any, elastic: Any, warm_start: Solution | None, **options: Any
+    caller: str, data: Any, x0: Any, elastic: Any, warm_start: Solution | None, options: Options
 ) -> Solution:
-    require_qp_solver(options["solver"])
+    chosen = {name: getattr(options, name) for name in ("solver", "derivative", "tol", "max_steps")}
+    check_options(caller, warm_start=warm_start, **chosen)
+    require_qp_solver(options.solver)
     if any(callable(getattr(part, "project", None)) for part in data):
         raise TypeError(f"A QP or an LP takes arrays, but was given a set. {_NO_SETS}")
     qp = read_problem(working_dtype(data), *data)
     start = _read_start(qp, x0, warm_start)
     if elastic is None:
-        return solve_problem(qp, start=start, **options)
+        return solve_problem(qp, options, start)
     if isinstance(elastic, bool):
         raise TypeError("elastic is the weight of the penalty. Pass a number, such as 100.0.")
     require_range("the penalty", "weight elastic", elastic, at_least=0)
     weight = read_vector("elastic", elastic, qp.q.dtype, len(qp.h), f"G has shape {qp.G.shape}")
     require_dense_size("The problem with elastic", len(qp.q) + len(qp.h), len(qp.h))
     soft, start = soften(qp, weight, start)
-    return without_slacks(solve_problem(soft, start=start, **options), len(qp.q))
+    return without_slacks(solve_problem(soft, options, start), len(qp.q))
 
 
 def _read_start(qp: QP, x0: Any, warm_start: Solution | None) -> Point | None:

@@ -5,22 +5,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import epsilon
+from jaxgp.constraints import mehrotra
+from jaxgp.core.arrays import epsilon, quotient
 from jaxgp.core.module import select
 from jaxgp.qp import newton
-from jaxgp.qp.checks.residual import ROUNDINGS, quotient
+from jaxgp.qp.checks.residual import ROUNDINGS
 from jaxgp.qp.scaled import Pair, Scaled
-from jaxgp.xla import control
-from jaxgp.xla.kernels import together, without_hoisting
+from jaxgp.xla.kernels import fused, repeat
 from jaxgp.xla.reductions import fold
 
 # The predictor, the corrector, and two refinements of it.
 _SOLVES = 4
-# How much of the way to the boundary a step goes.
-_STEP_FRACTION = 0.995
-# A predictor shorter than this makes the second-order term too large to use in full.
-_TRUSTED_STEP = 0.1
-# The least that the first step moves slacks and multipliers off their boundary.
+# Mehrotra's start moves slacks and multipliers inside by this times the most negative one,
+_OVERSHOOT = 1.5
+# and at least this far.
 _LEAST_SHIFT = 1e-2
 # A slack this many shifts long gets a smaller multiplier, or its product would dwarf all others.
 _DISTANT = 10
@@ -87,6 +85,7 @@ def widened(qp: Scaled, cold: Iterate, room: jax.Array) -> Iterate:
     return Iterate(cold.x, qp.has_slack * room / s, s)
 
 
+@fused
 def measure(qp: Scaled, iterate: Iterate) -> Errors:
     """How far an iterate is from optimal, by norms."""
     x, z, s = iterate
@@ -124,23 +123,13 @@ def newton_target(
     is_soft, used = qp.has_slack & ~is_polish, qp.present & (qp.is_equality | active | ~is_polish)
     inverse = jnp.where(is_soft, 1 / z, 0)
     balance = errors.dual_size / errors.primal_size
-    is_soft, used, inverse, softness, held = together(
-        (is_soft, used, inverse, jnp.where(used, s * inverse, jnp.inf), z * used)
-    )
-    factored = newton.factor(qp, softness, balance, regularization)
+    equations = newton.factor(qp, jnp.where(used, s * inverse, jnp.inf), balance, regularization)
 
     def slack(at: Pair, products: jax.Array) -> jax.Array:
         return (products - s * (at.z - z)) * inverse
 
     def corrector(ds: jax.Array, dz: jax.Array) -> _Aim:
-        gap, by_s, by_z, by_both, *blocks = fold(
-            [s * z * is_soft, ds * z, s * dz, ds * dz], [-ds / s, -dz * inverse]
-        )
-        primal, dual = (1 / jnp.maximum(block, 1) for block in blocks)
-        reached = gap + primal * by_s + dual * by_z + primal * dual * by_both
-        sigma = jnp.clip(quotient(reached, gap), 0, 1) ** 3
-        trust = jnp.minimum(1, jnp.minimum(primal, dual) / _TRUSTED_STEP)
-        sigma, trust = together((sigma, trust))
+        sigma, trust = mehrotra.corrector(s, z * is_soft, ds, dz)
         is_above = sigma * errors.mu > least_mu
         # Errors that fell faster than mu would drive the multipliers of pinned rows to infinity.
         return _Aim(
@@ -153,14 +142,15 @@ def newton_target(
         aim = select((index == 1) & ~is_affine, corrector(*predicted), aim)
         forces = aim.share * errors.left.x - qp.stationarity(at)
         rows = aim.share * errors.left.z + qp.d - qp.times(at.x) - slack(at, aim.products)
-        change = newton.solve(qp, factored, Pair(forces, rows * used))
+        change = equations.solve(Pair(forces, rows * used))
         return Pair(at.x + change.x, at.z + change.z), aim
 
     affine = _Aim(jnp.zeros_like(s), jnp.zeros_like(errors.mu))
-    at, aim = without_hoisting(control.repeat(_SOLVES, improve, (Pair(x, held), affine)))
+    at, aim = repeat(_SOLVES, improve, (Pair(x, z * used), affine))
     return Iterate(*at, jnp.where(is_soft, slack(at, aim.products), 1))
 
 
+@fused
 def advance(
     qp: Scaled, iterate: Iterate, target: Iterate, errors: Errors, is_first: jax.Array
 ) -> tuple[Iterate, jax.Array]:
@@ -169,19 +159,16 @@ def advance(
     The first step goes all the way and is then shifted inside, which gives Mehrotra's start.
     """
     (x, z, s), (dx, dz, ds) = iterate, map(jnp.subtract, target, iterate)
-    ratios = [jnp.where(qp.has_slack, -change / value, 0) for value, change in ((s, ds), (z, dz))]
-    *blocks, bend, s_below, z_below = fold(
-        maxima=[*ratios, jnp.abs(qp.bend(dx)), -target.s, -target.z * qp.has_slack]
-    )
-    primal, dual = (_STEP_FRACTION / jnp.maximum(block, _STEP_FRACTION) for block in blocks)
+    soft = qp.has_slack
+    primal, dual = mehrotra.step_sizes(s, z * soft, ds * soft, dz * soft)
+    bend, s_below, z_below = fold(maxima=[abs(qp.bend(dx)), -target.s, -target.z * qp.has_slack])
     size = jnp.minimum(primal, dual)
     # Unequal steps add their difference times P·dx to the dual error.
     is_harmless = jnp.abs(primal - dual) * bend <= (dual - size / 2) * errors.dual
     primal, dual = (
         jnp.where(is_first, 1, jnp.where(is_harmless, own, size)) for own in (primal, dual)
     )
-    s_shift, z_shift = (jnp.maximum(1.5 * below, _LEAST_SHIFT) for below in (s_below, z_below))
-    primal, dual = together((primal, dual))
+    s_shift, z_shift = (jnp.maximum(_OVERSHOOT * v, _LEAST_SHIFT) for v in (s_below, z_below))
     x, z, s = x + primal * dx, z + dual * dz, s + primal * ds
     shifts = is_first & qp.has_slack
     s = jnp.where(shifts, jnp.maximum(s, 0) + s_shift, s)

@@ -12,19 +12,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core.arrays import epsilon
+from jaxgp.core.arrays import epsilon, finite_part, quotient
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.settings import own_settings
+from jaxgp.linalg import matrices
 from jaxgp.qp import barrier, newton
 from jaxgp.qp.barrier import Iterate
-from jaxgp.qp.checks.residual import excused_by_rounding, finite_part, quotient
+from jaxgp.qp.checks.residual import excused_by_rounding
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
-from jaxgp.qp.scaling import equilibrate
+from jaxgp.qp.units import choose_units
 from jaxgp.xla import control
 from jaxgp.xla.reductions import fold
 
+# A center takes a few dozen steps at most, so by now there is none.
 _MAX_STEPS = 100
+# Enough to remove the regularization, and the yielding of the equalities, to rounding.
 _REFINEMENTS = 6
 # The last step may move x by this share of its size. Where there is no center, x keeps doubling.
 _SETTLED = 0.1
@@ -40,10 +43,10 @@ def central_point(qp: QP, strength: jax.Array) -> tuple[Point, jax.Array]:
     not found, the point is finite and its derivative is zero. A fixed variable moves with the mean
     of its bounds.
     """
-    is_finite = jnp.stack([jnp.isfinite(v).all() for v in (qp.P, qp.q, qp.G, qp.A, qp.b)]).all()
-    qp = jax.tree.map(lambda leaf: jnp.where(is_finite & ~jnp.isnan(leaf), leaf, 0), qp)
+    numbers = qp.q, qp.b, *map(matrices.norms, (qp.P, qp.G, qp.A))
+    is_finite, qp = jnp.isfinite(jnp.concatenate(numbers)).all(), qp.cleaned()
     still = lax.stop_gradient(qp)
-    units = equilibrate(still)
+    units = choose_units(still)
     # A row of zeros with room to spare has a multiplier here, and so a derivative.
     room = jnp.concatenate([0 * still.b, finite_part(still.h)])
     is_idle = (units.rows == 0) & (room > excused_by_rounding(room))
@@ -116,13 +119,12 @@ def _center_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
         return jnp.concatenate(newton.apply(qp, softness, unpack(step)))
 
     def solve(_: object, right: jax.Array) -> jax.Array:
-        step, _ = newton.refine(still, factored, soft, unpack(right), _REFINEMENTS)
+        step, _ = factored.refine(soft, unpack(right), _REFINEMENTS)
         return jnp.where(found > 0, jnp.concatenate(step), 0)
 
-    general = len(qp.general)
-    force = change.bend(x) + change.q + z[:general] @ change.general + qp.bend(shift)
-    moved = jnp.pad(change.general @ x, (0, len(z) - general)) + qp.times(shift)
-    right = jnp.concatenate([-force * ~qp.fixed, (change.d - moved - dmu * inverse) * qp.present])
-    right = control.vary_like(right, (factored.factors, x))
+    conditions = lambda qp, x: (qp.stationarity(Pair(x, z)), qp.times(x) - qp.d)
+    _, (force, moved) = jax.jvp(conditions, (qp, x), (change, shift))
+    right = jnp.concatenate([-force * ~qp.fixed, (-moved - dmu * inverse) * qp.present])
+    right = control.vary_like(right, (yielding, x))
     dx, dz = unpack(lax.custom_linear_solve(equations, right, solve, symmetric=True))
     return center, (Iterate(dx + shift, dz, (dmu - s * dz) * inverse), jnp.zeros_like(found))

@@ -4,26 +4,17 @@
 [ C  0  ] [ dλ ] = - [ dC x - d(limit)   ]
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core.arrays import largest
+from jaxgp.core.arrays import cut, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.settings import own_settings
+from jaxgp.linalg import matrices
 from jaxgp.qp.central_path import central_point
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.saddle import solve_saddle
 from jaxgp.xla import control
-
-
-class Face(NamedTuple):
-    """Which of the problem's rows hold the solution, and which of them at their lower limit."""
-
-    active: jax.Array
-    at_lower: jax.Array
 
 
 @jax.custom_jvp
@@ -46,53 +37,43 @@ def _attach_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return (point, value), control.vary_like(change, point)
 
 
-def active_face(qp: QP, point: Point) -> Face:
+def active_rows(qp: QP, point: Point) -> jax.Array:
     """A row is active if its multiplier outweighs its slack, each beside its own scale.
 
     So a tight row with a zero multiplier is inactive, and the derivative there is one-sided.
     """
-    rows, (lower, upper) = qp.rows(), qp.limits()
-    multipliers = qp.stack(point.eq, point.ineq, point.bounds)
-    at_lower = multipliers < 0
-    slack = jnp.abs(rows @ point.x - jnp.where(at_lower, lower, upper))
-    gradient_size = largest(qp.q) + largest(qp.P @ point.x)
-    force = jnp.abs(multipliers) * largest(rows, axis=1) ** 2 * jnp.maximum(largest(point.x), 1)
-    return Face((force > slack * gradient_size) | (lower == upper), at_lower)
+    rows, multipliers = qp.rows(), qp.stack(point)
+    slack = jnp.abs(rows.matrix @ point.x - jnp.where(multipliers < 0, rows.lower, rows.upper))
+    gradient_size, length = largest(qp.q) + largest(qp.P @ point.x), largest(point.x)
+    force = jnp.abs(multipliers) * matrices.largest(rows.matrix, 1) ** 2 * jnp.maximum(length, 1)
+    return (force > slack * gradient_size) | rows.is_equality
 
 
 def linearize(qp: QP, change: QP, point: Point, solved: jax.Array) -> tuple[Point, jax.Array]:
     """The tangents of the point and of the value for a `change` of the data; zero if unsolved."""
-    face = active_face(*lax.stop_gradient((qp, point)))
-    active = face.active & solved
+    active = active_rows(*lax.stop_gradient((qp, point))) & solved
     # Masks keep the NaN of a failed problem out of every product, also when transposed.
-    point = jax.tree.map(lambda leaf: jnp.where(solved, leaf, 0), point)
-    P, rows = (jnp.where(jnp.isfinite(matrix), matrix, 0) for matrix in (qp.P, qp.rows()))
-    x, multipliers = point.x, jnp.where(active, qp.stack(point.eq, point.ineq, point.bounds), 0)
+    x, multipliers = jnp.where(solved, point.x, 0), jnp.where(active, qp.stack(point), 0)
+    clean = qp.cleaned()
+    P, C = clean.P, clean.rows().matrix
 
-    row_change = jnp.concatenate([change.A, change.G])
-    general = len(row_change)
-    limit_change = jnp.where(
-        face.at_lower,
-        qp.stack(change.b, change.h, change.lb),
-        qp.stack(change.b, change.h, change.ub),
-    )
-    moved = jnp.pad(row_change @ x, (0, len(rows) - general)) - limit_change
-    moved = jnp.where(active, moved, 0)
-    bend = jnp.where(solved, change.P @ x, 0)
-    slope = jnp.where(solved, change.q, 0)
-    turn = jnp.where(solved, multipliers[:general] @ row_change, 0)
+    def terms(qp: QP) -> tuple[jax.Array, ...]:
+        rows = qp.rows()
+        misses = rows.matrix @ x - jnp.where(multipliers < 0, rows.lower, rows.upper)
+        forces = qp.P @ x, qp.q, multipliers @ rows.matrix
+        return *(jnp.where(solved, force, 0) for force in forces), jnp.where(active, misses, 0)
 
     def conditions(unknown: jax.Array) -> jax.Array:
         dx, weights = unknown[: len(x)], jnp.where(active, unknown[len(x) :], 0)
-        return jnp.concatenate([P @ dx + weights @ rows, jnp.where(active, rows @ dx, 0)])
+        return jnp.concatenate([P @ dx + weights @ C, jnp.where(active, C @ dx, 0)])
 
     def solve(_: object, right: jax.Array) -> jax.Array:
-        answer = solve_saddle(P, rows, active, *jnp.split(right, [len(x)]))
+        answer = qp.kkt.solve_on_face(P, clean.general().matrix, active, *cut(right, len(x)))
         return control.vary_like(jnp.where(solved, jnp.concatenate(answer), 0), right)
 
-    right = control.vary_like(-jnp.concatenate([bend + slope + turn, moved]), (P, rows))
-    unknown = lax.custom_linear_solve(conditions, right, solve, symmetric=True)
-    dx, weights = jnp.split(unknown, [len(x)])
+    _, (bend, slope, turn, moved) = jax.jvp(terms, (qp,), (change,))
+    right = control.vary_like(-jnp.concatenate([bend + slope + turn, moved]), (P, C))
+    dx, weights = cut(lax.custom_linear_solve(conditions, right, solve, symmetric=True), len(x))
     tangent = qp.unstack(jnp.where(solved, dx, 0), jnp.where(active, weights, 0))
     # By the envelope theorem, the value moves as the Lagrangian does at a fixed point.
     return tangent, x @ (bend / 2 + slope) + multipliers @ moved
@@ -108,8 +89,7 @@ def smooth(
 
     def center(qp: QP, strength: jax.Array) -> PyTree:
         point, found = central_point(qp, strength)
-        finite = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), qp)
-        return (point, finite.objective(point.x)), found
+        return (point, qp.cleaned().objective(point.x)), found
 
     _, smoothed, found = jax.jvp(center, primals, tuple(tangents), has_aux=True)
     return select(solved & found, smoothed, exact)

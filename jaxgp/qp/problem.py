@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jaxgp.constraints.rows import Rows
 from jaxgp.core.arrays import cut
 from jaxgp.core.module import Module, static
+from jaxgp.linalg.dense_kkt import DenseKKT
+from jaxgp.linalg.kkt import KKT
+from jaxgp.linalg.matrices import Matrix, finite
 
 VECTORS = ("q", "h", "b", "lb", "ub")
 
@@ -21,45 +24,29 @@ class Point(NamedTuple):
     bounds: jax.Array
 
 
-class General(NamedTuple):
-    """The constraints that are not bounds, as one block: the rows of `A`, then those of `G`."""
-
-    matrix: jax.Array
-    side: jax.Array
-    is_equality: np.ndarray
-
-    def weights(self, eq: jax.Array, ineq: jax.Array) -> jax.Array:
-        """One weight for each row. That of an inequality is zero if negative or without effect."""
-        weights = jnp.concatenate([eq, ineq])
-        kept = jnp.maximum(weights, 0) * jnp.isfinite(self.side)
-        return jnp.where(self.is_equality, weights, kept)
-
-    def excess(self, difference: jax.Array) -> jax.Array:
-        """How much of each row's difference from its side is a violation."""
-        return jnp.where(self.is_equality, jnp.abs(difference), jnp.maximum(difference, 0))
-
-
 class QP(Module):
     """Minimize `x'Px/2 + q'x` subject to `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
-    All arrays have one dtype and their full shape, and `P` is symmetric. `G` and `A` can have no
-    rows, and `h`, `lb` and `ub` can hold infinities.
+    All arrays have one dtype and their full shape. The matrices are of one kind, and `P` is
+    symmetric. `G` and `A` can have no rows, and `h`, `lb` and `ub` can hold infinities.
 
     Attributes:
         bounded: False when it is known at trace time that every bound is infinite.
         linear: True when it is known at trace time that `P` is zero.
+        kkt: How to solve linear systems in this kind of matrix.
     """
 
-    P: jax.Array
+    P: Matrix
     q: jax.Array
-    G: jax.Array
+    G: Matrix
     h: jax.Array
-    A: jax.Array
+    A: Matrix
     b: jax.Array
     lb: jax.Array
     ub: jax.Array
     bounded: bool = static(default=True)
     linear: bool = static(default=False)
+    kkt: KKT = DenseKKT()
 
     def objective(self, x: jax.Array) -> jax.Array:
         """The value at `x`."""
@@ -74,26 +61,38 @@ class QP(Module):
         blank = lambda name: jnp.zeros(getattr(self, name).shape, self.q.dtype)
         return self.replace(**{name: blank(name) for name in VECTORS})
 
-    def general(self) -> General:
-        """The rows of `A` and `G` with their sides."""
-        side = jnp.concatenate([self.b, self.h])
-        return General(jnp.concatenate([self.A, self.G]), side, np.arange(len(side)) < len(self.b))
+    def cleaned(self) -> "QP":
+        """The problem with zero for each number that no problem may hold, lest it reach others."""
+        limits = {name: getattr(self, name) for name in ("h", "lb", "ub")}
+        return self.replace(
+            **{name: finite(getattr(self, name)) for name in "PGA"},
+            **{name: jnp.nan_to_num(getattr(self, name), posinf=0, neginf=0) for name in "qb"},
+            **{name: jnp.where(jnp.isnan(limit), 0, limit) for name, limit in limits.items()},
+        )
 
-    def rows(self) -> jax.Array:
-        """Every constraint as a row: those of `A`, of `G`, and then the bounds, if any."""
-        identity = [jnp.eye(len(self.q), dtype=self.q.dtype)] if self.bounded else []
-        return jnp.concatenate([self.A, self.G, *identity])
+    def general(self) -> Rows:
+        """The constraints that are not bounds: the rows of `A`, then those of `G`."""
+        return Rows.of(self.G, self.h, self.A, self.b)
 
-    def stack(self, eq: jax.Array, ineq: jax.Array, bounds: jax.Array) -> jax.Array:
-        """Join one entry for each of the `rows`."""
-        return jnp.concatenate([eq, ineq, bounds] if self.bounded else [eq, ineq])
+    def rows(self) -> Rows:
+        """The general rows, and then the bounds, if any."""
+        return self.general().with_bounds(self.lb, self.ub) if self.bounded else self.general()
 
-    def limits(self) -> tuple[jax.Array, jax.Array]:
-        """The least and the greatest value that each of the `rows` may take."""
-        open_below = jnp.full_like(self.h, -jnp.inf)
-        return self.stack(self.b, open_below, self.lb), self.stack(self.b, self.h, self.ub)
+    def weights(self, eq: jax.Array, ineq: jax.Array) -> jax.Array:
+        """A weight for each general row: zero for an inequality, if negative or without effect."""
+        return jnp.concatenate([eq, jnp.maximum(ineq, 0) * jnp.isfinite(self.h)])
+
+    def stack(self, point: Point) -> jax.Array:
+        """One multiplier for each of the `rows`."""
+        return jnp.concatenate([point.eq, point.ineq] + [point.bounds] * self.bounded)
 
     def unstack(self, x: jax.Array, multipliers: jax.Array) -> Point:
         """Make a point from one multiplier for each of the `rows`."""
         eq, ineq, bounds = cut(multipliers, len(self.b), len(self.b) + len(self.h))
         return Point(x, ineq, eq, bounds if self.bounded else jnp.zeros_like(x))
+
+    def within_bounds(self, point: Point) -> Point:
+        """The point with `x` clipped. An entry that is on its bound keeps its own derivative."""
+        x, lb, ub = point.x, self.lb, self.ub
+        clipped = jnp.where(x < lb, lb, jnp.where(x > ub, ub, x))
+        return point._replace(x=clipped) if self.bounded else point

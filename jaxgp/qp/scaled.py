@@ -5,12 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.core.module import Module, static
 from jaxgp.core.solution import Certificate
-from jaxgp.qp.checks.certificates import farkas_certificate, ray_certificate
-from jaxgp.qp.checks.residual import finite_part, quotient
+from jaxgp.linalg import matrices
+from jaxgp.linalg.kkt import KKT
+from jaxgp.linalg.matrices import Matrix
+from jaxgp.qp.checks.certificates import candidate
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.scaling import Units, equilibrate
+from jaxgp.qp.units import Units, choose_units
 
 
 class Pair(NamedTuple):
@@ -28,13 +31,14 @@ class Scaled(Module):
     is `fixed` by equal bounds: the methods hold it still.
     """
 
-    P: jax.Array
+    P: Matrix
     q: jax.Array
-    general: jax.Array
+    general: Matrix
     d: jax.Array
     present: jax.Array
     fixed: jax.Array
     units: Units
+    kkt: KKT
     equalities: int = static()
     bounded: bool = static()
     linear: bool = static()
@@ -57,12 +61,12 @@ class Scaled(Module):
         """The entries for the upper bounds, plus `sign` times those for the lower."""
         if not self.bounded:
             return jnp.zeros_like(self.q)
-        upper, lower = jnp.split(z[len(self.general) :], 2)
+        upper, lower = jnp.split(z[len(self.units.rows) :], 2)
         return upper + sign * lower
 
     def combine(self, z: jax.Array) -> jax.Array:
         """`C'z`."""
-        return z[: len(self.general)] @ self.general + self.bound_part(z)
+        return z[: len(self.units.rows)] @ self.general + self.bound_part(z)
 
     def bend(self, x: jax.Array) -> jax.Array:
         """`Px`."""
@@ -81,7 +85,7 @@ class Scaled(Module):
         """The user's point and multipliers."""
         units, p = self.units, self.equalities
         z = jnp.where(self.is_equality, at.z, jnp.maximum(at.z, 0))
-        rows = z[: len(self.general)] * units.rows / units.objective
+        rows = z[: len(self.units.rows)] * units.rows / units.objective
         x, bounds = at.x * units.x, self.bound_part(z)
         if self.bounded:
             x = jnp.clip(x, qp.lb, qp.ub)
@@ -99,14 +103,12 @@ class Scaled(Module):
 
     def certificate(self, qp: QP, z: jax.Array, ray: jax.Array) -> Certificate:
         """Candidates for both proofs, from weights of the rows and from a direction."""
-        weights = z[: len(self.general)] * self.units.rows
-        farkas = farkas_certificate(qp, weights[self.equalities :], weights[: self.equalities])
-        return farkas._replace(direction=ray_certificate(qp, ray, self.units.x).direction)
+        return candidate(qp, z[: len(self.units.rows)] * self.units.rows, ray, self.units.x)
 
 
 def scale(qp: QP, units: Units | None = None) -> Scaled:
     """Write a problem in the given units, or in those that suit it."""
-    units = equilibrate(qp) if units is None else units
+    units = choose_units(qp) if units is None else units
     fixed = qp.lb == qp.ub if qp.bounded else jnp.zeros(len(qp.q), bool)
     d, present = finite_part(jnp.concatenate([qp.b, qp.h])) * units.rows, units.rows > 0
     if qp.bounded:
@@ -114,13 +116,14 @@ def scale(qp: QP, units: Units | None = None) -> Scaled:
         d = jnp.concatenate([d, finite_part(limits) / jnp.tile(units.x, 2)])
         present = jnp.concatenate([present, jnp.isfinite(limits)])
     return Scaled(
-        P=qp.P if qp.linear else (units.objective * units.x)[:, None] * qp.P * units.x,
+        P=qp.P if qp.linear else matrices.scaled(qp.P, units.objective * units.x, units.x),
         q=units.objective * units.x * qp.q,
-        general=units.rows[:, None] * jnp.concatenate([qp.A, qp.G]) * units.x,
+        general=matrices.scaled(qp.general().matrix, units.rows, units.x),
         d=d,
         present=present,
         fixed=fixed,
         units=units,
+        kkt=qp.kkt,
         equalities=len(qp.b),
         bounded=qp.bounded,
         linear=qp.linear,

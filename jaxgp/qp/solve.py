@@ -1,55 +1,34 @@
 """Solve a checked `QP`: pick the solver, attach the derivative, and build the `Solution`."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
-from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
+from jaxgp.core.derivatives import Smoothed
+from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
-from jaxgp.core.solution import Multipliers, Solution
+from jaxgp.core.solution import Certificate, Multipliers, Solution
 from jaxgp.core.status import Status, has_point
+from jaxgp.qp.attempt import Outcome, prepare
 from jaxgp.qp.checks.residual import default_tolerance
+from jaxgp.qp.checks.screen import with_impossible_limits
 from jaxgp.qp.derivative import attach
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.runner import Settings, attempt, check_certificate, prepare
 from jaxgp.qp.solvers.base import QPSolver
-from jaxgp.qp.strategy import default_solvers, solve_checked
+from jaxgp.qp.strategy import default_solvers, first_try, solve_checked
 
 
-@functools.partial(jax.jit, static_argnames=("max_steps", "history", "progress"))
+@jax.jit
 @own_settings
-def solve_problem(
-    qp: QP,
-    *,
-    start: Point | None = None,
-    solver: QPSolver | None = None,
-    tol: ArrayLike | None = None,
-    max_steps: int | None = None,
-    derivative: Derivative | None = None,
-    history: bool = False,
-    progress: bool = False,
-) -> Solution:
+def solve_problem(qp: QP, options: Options, start: Point | None = None) -> Solution:
     """`solve_qp` for data that are in form already. A `start` that is not finite is ignored."""
-    dtype, unrolled = qp.q.dtype, isinstance(derivative, Unrolled)
-    solvers = default_solvers(qp) if solver is None else [solver]
-    _require_fit(qp, solvers[0], unrolled)
-    limits = [solver.default_max_steps(qp) for solver in solvers]
-    total = sum(limits) if max_steps is None else max_steps
-    tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
-    settings = Settings(solvers[0], tol, total, history, progress, unrolled)
-    rescue = settings.replace(solver=solvers[1], is_rescue=True) if solvers[1:] else None
-    if rescue:
-        settings = settings.replace(max_steps=min(total, limits[0]))
+    dtype, derivative = qp.q.dtype, options.derivative
+    options, rescue = _with_defaults(qp, options)
     start = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0).astype(dtype), start)
-
-    if unrolled:
-        outcome = attempt(prepare(settings.solver, qp), qp, start, settings)
-        outcome = check_certificate(qp, outcome, tol)
+    if options.unrolled:
+        outcome = first_try((prepare(options.solver, qp), qp), {}, start, options)
         point, value = outcome.point, qp.objective(outcome.point.x)
     else:
-        outcome = solve_checked(*jax.lax.stop_gradient((qp, start, settings, rescue)))
+        outcome = solve_checked(*jax.lax.stop_gradient((qp, start, options, rescue)))
         strength = (
             jnp.asarray(derivative.strength, dtype) if isinstance(derivative, Smoothed) else None
         )
@@ -63,8 +42,8 @@ def solve_problem(
         residual=or_nan(outcome.residual),
         multipliers=Multipliers(*map(or_nan, point[1:])),
         history=outcome.history,
-        certificate=outcome.certificate,
-        solver=type(solvers[0]).__name__,
+        certificate=_proven_part(qp, outcome),
+        solver=type(options.solver).__name__,
     )
 
 
@@ -75,6 +54,25 @@ def require_qp_solver(solver: object) -> None:
             f"solver={solver!r} cannot solve a QP or an LP. Use DualActiveSet(), InteriorPoint(), "
             "ActiveSet(), ADMM() or, for an LP, AffineScaling(); or call jaxgp.minimize."
         )
+
+
+def _with_defaults(qp: QP, options: Options) -> tuple[Options, Options | None]:
+    """The options of the first solver, and those of the rescue if there is one."""
+    first, *others = default_solvers(qp) if options.solver is None else [options.solver]
+    _require_fit(qp, first, options.unrolled)
+    limits = [solver.default_max_steps(qp) for solver in (first, *others)]
+    total = sum(limits) if options.max_steps is None else options.max_steps
+    tol = default_tolerance(qp.q.dtype) if options.tol is None else options.tol
+    options = options.replace(solver=first, tol=jnp.asarray(tol, qp.q.dtype), max_steps=total)
+    if not others:
+        return options, None
+    return options.replace(max_steps=min(total, limits[0])), options.replace(solver=others[0])
+
+
+def _proven_part(qp: QP, outcome: Outcome) -> Certificate:
+    claim = with_impossible_limits(qp, outcome.certificate)
+    proves = [Status.INFEASIBLE] * 3 + [Status.UNBOUNDED]
+    return Certificate(*map(lambda s, part: jnp.where(outcome.status == s, part, 0), proves, claim))
 
 
 def _require_fit(qp: QP, solver: QPSolver, unrolled: bool) -> None:

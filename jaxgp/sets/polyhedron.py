@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
+from jaxgp.core.run_options import Options
 from jaxgp.core.sealed import unseal
 from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Multipliers, Solution
@@ -82,7 +83,7 @@ class Polyhedron(Set):
         require_qp_solver(solver)
         y = as_point("y", y)
         flat, unravel = ravel(y)
-        solution = solve_problem(self._nearest_to(y), solver=solver, derivative=derivative)
+        solution = solve_problem(self._nearest_to(y), Options(solver, derivative=derivative))
         multipliers = solution.multipliers._replace(bounds=unravel(solution.multipliers.bounds))
         found = has_point(solution.status)
         value = nan_if(~found, jnp.sum(jnp.where(found, solution.x - flat, 0) ** 2) / 2)

@@ -51,7 +51,9 @@ class Transport(VectorSet):
         stretch = unit_of(flat_x) / unit_of(flat)
         _, u, v = self._solve(flat_x + stretch * flat, x)
         u, v = u / stretch, v / stretch
-        return Multipliers(flat[:0], jnp.hstack([u, v]), unravel(flat - (u[:, None] + v).ravel()))
+        return Multipliers(
+            flat[:0], jnp.hstack([u, v]), unravel(flat - jnp.add.outer(u, v).ravel())
+        )
 
     def _solve(self, y: jax.Array, point: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
         rows, columns = self._sums(y, point)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.constraints import mehrotra
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.core.settings import own_settings
@@ -20,9 +21,8 @@ from jaxgp.sets.simplex import simplex_threshold
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
 
+# A Y that is huge beside the sums takes a few dozen steps, so by now rounding has won.
 MAX_STEPS = 300
-# Each step goes this share of the way to the boundary.
-BOUNDARY_SHARE = 0.99
 
 Triple = tuple[jax.Array, jax.Array, jax.Array]
 
@@ -59,7 +59,7 @@ def _step(
     damping = ROUNDING_ERRORS * epsilon(X) * (jnp.diag(schur) + epsilon(X) * weights.sum(0))
     factor = cholesky(schur + jnp.diag(damping))
 
-    def direction(product_change: jax.Array) -> tuple[_Point, jax.Array]:
+    def direction(product_change: jax.Array) -> _Point:
         free = product_change / (X + Z)
         by_row, by_column = _excess(X + free + weights * drift, rows, columns)
         # Rounding in the sums must not drive the nearly singular directions.
@@ -69,12 +69,13 @@ def _step(
         du = inverse * (by_row - weights @ dv)
         dX = free - weights * (du[:, None] + dv - drift)
         dZ = free + Z / (X + Z) * (du[:, None] + dv - drift)
-        fall = jnp.max(jnp.maximum(-dX / X, -dZ / Z))
-        return _Point(dX, dZ, du, dv), 1 / jnp.maximum(fall / BOUNDARY_SHARE, 1)
+        return _Point(dX, dZ, du, dv)
 
-    guess, size = direction(-X * Z)
-    gap, reached = jnp.mean(X * Z), jnp.mean((X + size * guess.X) * (Z + size * guess.Z))
-    change, size = direction(gap * (reached / gap) ** 3 - X * Z - size * guess.X * guess.Z)
+    pairs = lambda change: (X.ravel(), Z.ravel(), change.X.ravel(), change.Z.ravel())
+    guess = direction(-X * Z)
+    sigma, trust = mehrotra.corrector(*pairs(guess))
+    change = direction(sigma * jnp.mean(X * Z) - X * Z - trust * guess.X * guess.Z)
+    size = jnp.minimum(*mehrotra.step_sizes(*pairs(change)))
     return jax.tree.map(lambda now, rate: now + size * rate, point, change), size
 
 

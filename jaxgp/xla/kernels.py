@@ -4,18 +4,26 @@ On a CPU, a first call pays about 10 ms for each kernel, however little it does.
 array that a loop carries or a product reads its own kernel, and repeats shared work in each.
 """
 
+import functools
 from collections import defaultdict
-from typing import TypeVar
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgp.xla.control import vary_like
+from jaxgp.xla import control
 from jaxgp.xla.internals import with_metadata
 
 T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
+
+
+def fused(stage: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """Mark a stage of an algorithm whose results are stored `together`. It has no derivative."""
+    return functools.wraps(stage)(lambda *args, **kwargs: together(stage(*args, **kwargs)))
 
 
 def together(tree: T) -> T:
@@ -37,7 +45,7 @@ def together(tree: T) -> T:
 @jax.jit
 def _add_zero(arrays: list[jax.Array]) -> tuple[jax.Array, ...]:
     # A joint reduction is the only kernel with several results, so each entry is summed with zero.
-    arrays, zeros = vary_like((arrays, [np.zeros((), array.dtype) for array in arrays]))
+    arrays, zeros = control.vary_like((arrays, [np.zeros((), array.dtype) for array in arrays]))
     axis = arrays[0].ndim
     padding = [(0, 0, 0)] * axis + [(0, 1, 0)]
     pairs = [
@@ -56,3 +64,8 @@ def transposed(matrix: jax.Array) -> jax.Array:
 def without_hoisting(loop_result: T) -> T:
     """Keep a loop's invariant work inside it, where it fuses with the work that reads it."""
     return with_metadata(loop_result, _xla_disable_loop_instr_hoisting="true")
+
+
+def repeat(count: int, body: Callable[[jax.Array, T], T], start: T) -> T:
+    """`control.repeat`, for a few turns of cheap work, where hoisting would only add kernels."""
+    return without_hoisting(control.repeat(count, body, start))

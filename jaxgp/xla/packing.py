@@ -1,4 +1,4 @@
-"""Loops that carry their scalars stacked in two vectors.
+"""Many small arrays that travel as one or two vectors.
 
 On a CPU, each carried array costs a kernel to compile and to launch, however small it is.
 """
@@ -10,10 +10,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.core.arrays import cut
+from jaxgp.core.module import Module, static
 from jaxgp.xla import control
+from jaxgp.xla.kernels import together
 
 T = TypeVar("T")
 Packed = tuple[dict[int, jax.Array], list[jax.Array]]
+
+
+class Joined(Module):
+    """A pytree as one vector with the dtype of its first leaf, which must hold its integers."""
+
+    numbers: jax.Array
+    structure: Any = static()
+    types: tuple[jax.ShapeDtypeStruct, ...] = static()
+
+    @classmethod
+    def of(cls, tree: Any) -> "Joined":
+        """Join the leaves."""
+        leaves, structure = jax.tree.flatten(tree)
+        parts = together([leaf.astype(leaves[0].dtype).ravel() for leaf in leaves])
+        types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return cls(jnp.concatenate(parts), structure, types)
+
+    def split(self) -> Any:
+        """The pytree again."""
+        parts = cut(self.numbers, *np.cumsum([kind.size for kind in self.types[:-1]]))
+        restore = lambda part, kind: part.reshape(kind.shape).astype(kind.dtype)
+        return self.structure.unflatten(map(restore, parts, self.types))
 
 
 class Packer(Generic[T]):

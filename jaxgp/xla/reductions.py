@@ -6,7 +6,6 @@ pays for. A joint reduction is a single kernel.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,36 +41,3 @@ def fold(
     operands = tuple(functools.reduce(j, map(pad, g)) for j, g in zip(joins, groups, strict=True))
     operands, zeros = vary_like((operands, (jnp.zeros((), dtype),) * len(joins)))
     return lax.reduce(operands, zeros, combine, (axis,))
-
-
-class Product(NamedTuple):
-    """A matrix times a vector: each entry, the size of its terms, and the 1-norm of its row."""
-
-    value: jax.Array
-    terms: jax.Array
-    norms: jax.Array
-
-
-def row_norms(matrix: jax.Array) -> jax.Array:
-    """The 1-norm of each row."""
-    return jnp.abs(matrix).sum(1)
-
-
-def times(matrix: jax.Array, x: jax.Array, *, lean: bool = True) -> Product:
-    """`matrix @ x`. The `lean` form compiles faster, and the other runs faster."""
-    if not lean:
-        return Product(matrix @ x, jnp.abs(matrix) @ jnp.abs(x), row_norms(matrix))
-    terms = matrix * x
-    return Product(*fold([terms, jnp.abs(terms), jnp.abs(matrix)], axis=1))
-
-
-def combine_rows(
-    matrix: jax.Array, weights: jax.Array, norms: jax.Array, *, lean: bool = True
-) -> Product:
-    """`weights @ matrix`. Its `norms` are the columns', over the weighted rows at unit norm."""
-    units = jnp.where((weights != 0) & (norms > 0), 1 / norms, 0)
-    if not lean:
-        sizes = jnp.abs(matrix)
-        return Product(weights @ matrix, jnp.abs(weights) @ sizes, units @ sizes)
-    terms = weights[:, None] * matrix
-    return Product(*fold([terms, jnp.abs(terms), units[:, None] * jnp.abs(matrix)]))

@@ -9,22 +9,55 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import cut, epsilon
+from jaxgp.constraints.rows import Rows
+from jaxgp.core.arrays import cut, epsilon, finite_part, largest, quotient
 from jaxgp.core.solution import Certificate
+from jaxgp.core.status import Status, first_status
+from jaxgp.linalg import matrices
+from jaxgp.linalg.matrices import times
 from jaxgp.qp.checks.residual import (
     ROUNDINGS,
     distances,
     excused_by_rounding,
-    finite_part,
     noise_floor,
     precision,
-    quotient,
     row_floor,
     typical_length,
+    violation,
 )
-from jaxgp.qp.problem import QP, General
-from jaxgp.xla.kernels import together
-from jaxgp.xla.reductions import fold, row_norms, times
+from jaxgp.qp.problem import QP
+from jaxgp.xla.kernels import fused
+from jaxgp.xla.reductions import fold
+
+
+class Proof(NamedTuple):
+    """A certificate with the status that it proves, or `RUNNING`. A ray also needs a point."""
+
+    certificate: Certificate
+    status: jax.Array
+    has_ray: jax.Array
+
+
+@jax.jit
+@fused
+def check_certificate(qp: QP, x: jax.Array, claim: Certificate, tol: jax.Array) -> Proof:
+    """Complete a candidate and check both of its parts. `x` is the point that goes with its ray."""
+    claim = farkas_certificate(qp, claim.ineq, claim.eq)._replace(direction=claim.direction)
+    has_ray = proves_unbounded(qp, claim)
+    status = first_status(
+        (proves_infeasible(qp, claim), Status.INFEASIBLE),
+        (has_ray & (violation(qp, x) <= tol), Status.UNBOUNDED),
+    )
+    return Proof(claim, status, has_ray)
+
+
+def candidate(qp: QP, weights: jax.Array, ray: jax.Array, units: jax.Array) -> Certificate:
+    """Weights of the `rows`, and `ray·units` at a length of one, cleared of the rounding in it."""
+    longest, length = fold(maxima=[jnp.abs(ray), jnp.abs(ray * units)])
+    is_noise = (jnp.abs(ray) <= _largest_defect(ray) * longest) | _is_blocked(qp, ray)
+    direction = jnp.where(is_noise, 0, quotient(ray * units, length))
+    _, ineq, eq, _ = qp.unstack(ray, weights)
+    return Certificate(ineq, eq, jnp.zeros_like(ray), direction)
 
 
 def no_certificate(qp: QP) -> Certificate:
@@ -39,11 +72,9 @@ def farkas_certificate(qp: QP, ineq: jax.Array, eq: jax.Array) -> Certificate:
     A row of zeros that fails is a proof by itself, and takes the place of the given weights.
     """
     general, zero = qp.general(), jnp.zeros_like(qp.q)
-    needs = general.excess(-general.side)
-    failing = (row_norms(general.matrix) == 0) & (needs > excused_by_rounding(needs))
-    (count,) = fold([failing.astype(needs.dtype)])
-    weights = jnp.where(count > 0, -jnp.sign(general.side) * failing, general.weights(eq, ineq))
-    weights = together(weights)
+    needs = jnp.abs(general.excess(0))
+    failing = (matrices.norms(general.matrix) == 0) & (needs > excused_by_rounding(needs))
+    weights = jnp.where(failing.any(), -jnp.sign(general.upper) * failing, qp.weights(eq, ineq))
     eq, ineq = cut(weights, len(eq))
     if not qp.bounded:
         return Certificate(ineq, eq, zero, zero)
@@ -59,8 +90,8 @@ def proves_infeasible(qp: QP, certificate: Certificate) -> jax.Array:
     """Whether the weights add the constraints up to `0 <= a negative number`."""
     ineq, eq, bounds, _ = certificate
     general, weights = qp.general(), jnp.concatenate([eq, ineq])
-    rows, norms = _add_rows(general, weights), row_norms(general.matrix)
-    sides = (weights, general.side), (bounds, jnp.where(bounds > 0, qp.ub, qp.lb))
+    rows, norms = _add_rows(general, weights), matrices.norms(general.matrix)
+    sides = (weights, general.upper), (bounds, jnp.where(bounds > 0, qp.ub, qp.lb))
     products = [weight * jnp.where(weight == 0, 0, side) for weight, side in sides]
     leftover, terms = jnp.abs(rows.total + bounds), rows.terms + jnp.abs(bounds)
     farthest, negative = fold(maxima=[distances(qp, norms), -weights * ~general.is_equality])
@@ -82,11 +113,12 @@ def proves_unbounded(qp: QP, certificate: Certificate) -> jax.Array:
     """Whether the objective falls along a ray that no constraint blocks.
 
     The problem is then unbounded if it has a feasible point, which this does not check. The
-    check has no floors, so entries that should be zero must be: see `ray_certificate`.
+    check has no floors, so entries that should be zero must be: see `candidate`.
     """
     ray, general = certificate.direction, qp.general()
     rows = times(general.matrix, ray)
-    approach = quotient(general.excess(rows.value), rows.terms) * jnp.isfinite(general.side)
+    rise = jnp.where(general.is_equality, jnp.abs(rows.value), rows.value)
+    approach = quotient(rise, rows.terms) * jnp.isfinite(general.upper)
     defects = [approach, _is_blocked(qp, ray)]
     upturn = jnp.zeros_like(ray)
     if not qp.linear:
@@ -97,19 +129,10 @@ def proves_unbounded(qp: QP, certificate: Certificate) -> jax.Array:
     return (curvature <= 0) & _outweighs(-slope, size, defect)
 
 
-def ray_certificate(qp: QP, ray: jax.Array, units: jax.Array | float = 1.0) -> Certificate:
-    """The direction `ray·units` with a largest entry of one, cleared of the rounding in `ray`."""
-    longest, length = fold(maxima=[jnp.abs(ray), jnp.abs(ray * units)])
-    is_noise = (jnp.abs(ray) <= _largest_defect(ray) * longest) | _is_blocked(qp, ray)
-    direction = jnp.where(is_noise, 0, quotient(ray * units, length))
-    return no_certificate(qp)._replace(direction=together(direction))
-
-
 def without_noise(weights: jax.Array) -> jax.Array:
     """Weights of well-scaled rows, with zero for those that are only rounding."""
     sizes = jnp.abs(weights)
-    (heaviest,) = fold(maxima=[sizes])
-    return jnp.where(sizes > _largest_defect(weights) / 10 * heaviest, weights, 0)
+    return jnp.where(sizes > _largest_defect(weights) / 10 * largest(sizes), weights, 0)
 
 
 def _is_blocked(qp: QP, ray: jax.Array) -> jax.Array:
@@ -132,14 +155,12 @@ class _RowSum(NamedTuple):
     at_stake: jax.Array
 
 
-def _add_rows(general: General, weights: jax.Array) -> _RowSum:
-    matrix, norms = general.matrix, row_norms(general.matrix)
-    terms, shares = weights[:, None] * matrix, quotient(weights != 0, norms)[:, None] * matrix
-    at_stake = jnp.abs(weights * finite_part(general.side))[:, None] * (matrix != 0)
-    heft = jnp.broadcast_to(jnp.abs(weights * norms)[:, None], matrix.shape)
-    *sums, heaviest = fold([terms, jnp.abs(terms), jnp.abs(shares), at_stake], [heft])
-    rows = _RowSum(*sums)
-    return rows._replace(noise=precision(weights.dtype).floor * heaviest * rows.noise)
+def _add_rows(general: Rows, weights: jax.Array) -> _RowSum:
+    norms = matrices.norms(general.matrix)
+    total, terms, shares = matrices.combine(general.matrix, weights, norms)
+    noise = precision(weights.dtype).floor * largest(weights * norms) * shares
+    pattern = matrices.entrywise(general.matrix, lambda entry, *_: jnp.sign(jnp.abs(entry)))
+    return _RowSum(total, terms, noise, jnp.abs(weights * finite_part(general.upper)) @ pattern)
 
 
 def _largest_defect(like: jax.Array) -> float:

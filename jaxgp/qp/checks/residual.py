@@ -12,10 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxgp.core.arrays import diagonal, epsilon
-from jaxgp.qp.problem import QP, General, Point
-from jaxgp.xla.kernels import together
-from jaxgp.xla.reductions import Product, Terms, combine_rows, fold, times
+from jaxgp.constraints.rows import Rows
+from jaxgp.core.arrays import epsilon, finite_part, quotient
+from jaxgp.linalg import matrices
+from jaxgp.linalg.matrices import Product, times
+from jaxgp.qp.problem import QP, Point
+from jaxgp.xla.kernels import fused
+from jaxgp.xla.reductions import Terms, fold
 
 
 class Precision(NamedTuple):
@@ -57,16 +60,6 @@ def excused_by_rounding(like: jax.Array) -> float:
     return precision(like.dtype).tolerance * precision(like.dtype).floor
 
 
-def finite_part(array: jax.Array) -> jax.Array:
-    """The array with zero in place of each infinity."""
-    return jnp.where(jnp.isinf(array), 0, array)
-
-
-def quotient(error: jax.Array, size: jax.Array) -> jax.Array:
-    """`error / size`, with a zero size read as one."""
-    return error / jnp.where(size == 0, 1, size)
-
-
 def noise_floor(reach: jax.Array) -> jax.Array:
     """The floor of a divisor, for a sum that rounding in a vector of size `reach` can touch."""
     constants = precision(reach.dtype)
@@ -80,7 +73,7 @@ def row_floor(norms: jax.Array, length: jax.Array) -> jax.Array:
 
 def distances(qp: QP, norms: jax.Array) -> list[jax.Array]:
     """How far each constraint lies from the origin, given the norms of the general rows."""
-    rows = jnp.where(norms > 0, quotient(finite_part(qp.general().side), norms), 0)
+    rows = jnp.where(norms > 0, quotient(finite_part(qp.general().upper), norms), 0)
     bounds = [finite_part(qp.lb), finite_part(qp.ub)] if qp.bounded else []
     return [jnp.abs(vector) for vector in (rows, *bounds)]
 
@@ -99,8 +92,8 @@ def violation(qp: QP, x: jax.Array) -> jax.Array:
     general = qp.general()
     value, terms, norms = times(general.matrix, x)
     total, largest_x, farthest = fold([x], [jnp.abs(x), distances(qp, norms)])
-    doubt = jnp.where(general.is_equality & (value < general.side), -terms, terms) * epsilon(x)
-    most_terms = precision(x.dtype).ceiling * jnp.abs(general.side)
+    doubt = jnp.where(general.is_equality & (value < general.upper), -terms, terms) * epsilon(x)
+    most_terms = precision(x.dtype).ceiling * jnp.abs(general.upper)
     rows = Product(value + doubt, jnp.minimum(terms, most_terms), norms)
     return _worst(_primal_errors(qp, x, general, rows, typical_length(largest_x, farthest)), total)
 
@@ -112,13 +105,13 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     A multiplier of the wrong sign, or of an infinite bound, counts as zero. A point that is not
     finite gets infinity. `lean` trades run time for compile time.
     """
-    general, constants, zero = qp.general(), precision(qp.q.dtype), jnp.zeros_like(qp.q)
-    x, z = point.x, together(general.weights(point.eq, point.ineq))
+    general, zero = qp.general(), jnp.zeros_like(qp.q)
+    x, z = point.x, qp.weights(point.eq, point.ineq)
     rows = times(general.matrix, x, lean=lean)
     bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x, lean=lean)
-    curvature = zero if qp.linear else diagonal(qp.P)
-    force, force_terms, share = combine_rows(general.matrix, z, rows.norms, lean=lean)
-    slackness = [z * finite_part(rows.value - general.side)]
+    curvature = zero if qp.linear else matrices.diagonal(qp.P)
+    force, force_terms, share = matrices.combine(general.matrix, z, rows.norms, lean=lean)
+    slackness = [z * finite_part(rows.value - general.upper)]
     if qp.bounded:
         side = jnp.where(point.bounds > 0, qp.ub, qp.lb)
         bounds = point.bounds * jnp.isfinite(side)
@@ -147,17 +140,7 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     }
     of = dict(zip(sums | maxima, fold([*sums.values()], [*maxima.values()]), strict=True))
 
-    free_length = jnp.where(of["curvature"] > 0, quotient(of["q"], of["curvature"]), 0)
-    length = typical_length(of["x"], jnp.maximum(of["distance"], free_length))
-    # With q = 0 the gradient can vanish term by term, and then P must tell its scale.
-    bend_size = jnp.where(of["curvature"] > 0, jnp.minimum(of["curvature"] * length, 1), 1)
-    least_gradient = jnp.where(of["q"] > 0, 0, bend_size)
-    gradient = jnp.maximum(of["gradient"], least_gradient)
-    most_force = constants.leverage * gradient
-    reach = jnp.maximum(gradient, jnp.minimum(of["force"], most_force))
-
-    gap_error = _gap_error(of, noise_floor(len(x) * length * (reach + of["curvature"] * length)))
-    length, reach, most_force, gap_error = together((length, reach, most_force, gap_error))
+    length, reach, most_force, gap_error = _scales(of, len(x))
 
     dual_sizes = gradient_terms + jnp.minimum(force_terms, most_force)
     # Rounding reaches a column through its entries, so one in small units gets a small floor.
@@ -166,6 +149,20 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     dual_errors = quotient(jnp.abs(stationarity), dual_sizes)
     errors = [dual_errors, *_primal_errors(qp, x, general, rows, length)]
     return jnp.maximum(_worst(errors, gap_error), gap_error)
+
+
+@fused
+def _scales(of: dict[str, jax.Array], size: int) -> tuple[jax.Array, ...]:
+    """The manual's `ℓ`, `R` and `ΛT`, and the relative gap, from the sums of `kkt_residual`."""
+    free_length = jnp.where(of["curvature"] > 0, quotient(of["q"], of["curvature"]), 0)
+    length = typical_length(of["x"], jnp.maximum(of["distance"], free_length))
+    # With q = 0 the gradient can vanish term by term, and then P must tell its scale.
+    bend_size = jnp.where(of["curvature"] > 0, jnp.minimum(of["curvature"] * length, 1), 1)
+    gradient = jnp.maximum(of["gradient"], jnp.where(of["q"] > 0, 0, bend_size))
+    most_force = precision(length.dtype).leverage * gradient
+    reach = jnp.maximum(gradient, jnp.minimum(of["force"], most_force))
+    gap_error = _gap_error(of, noise_floor(size * length * (reach + of["curvature"] * length)))
+    return length, reach, most_force, gap_error
 
 
 def _gap_error(of: dict[str, jax.Array], floor: jax.Array) -> jax.Array:
@@ -187,10 +184,10 @@ def _gap_error(of: dict[str, jax.Array], floor: jax.Array) -> jax.Array:
 
 
 def _primal_errors(
-    qp: QP, x: jax.Array, general: General, rows: Product, length: jax.Array
+    qp: QP, x: jax.Array, general: Rows, rows: Product, length: jax.Array
 ) -> list[jax.Array]:
-    sizes = rows.terms + jnp.abs(general.side) + row_floor(rows.norms, length)
-    errors = [general.excess(rows.value - general.side) / sizes]
+    sizes = rows.terms + jnp.abs(general.upper) + row_floor(rows.norms, length)
+    errors = [jnp.abs(general.excess(rows.value)) / sizes]
     if qp.bounded:
         nearest = jnp.clip(x, qp.lb, qp.ub)
         errors.append(jnp.abs(x - nearest) / (jnp.abs(x) + jnp.abs(nearest) + noise_floor(length)))

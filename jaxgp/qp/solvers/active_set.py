@@ -1,38 +1,36 @@
 """The primal active-set method."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import epsilon, largest
+from jaxgp.constraints.rows import ratio_test
+from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import PyTree
-from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp import newton
-from jaxgp.qp.checks.certificates import proves_infeasible, without_noise
-from jaxgp.qp.checks.residual import ROUNDINGS, default_tolerance, kkt_residual, quotient
+from jaxgp.qp.checks.certificates import without_noise
+from jaxgp.qp.checks.residual import ROUNDINGS, default_tolerance
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
-from jaxgp.qp.solvers.base import Answer, QPSolver
+from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.xla import control
 
+# A row seldom enters the working set more than two or three times.
 _STEPS_PER_ROW = 10
+# Enough proximal steps to tell those that die out from those that do not.
 _SOLVES = 4
 # The regularization, as a power of epsilon. Less curvature than this counts as none.
 _FLAT_POWER = 0.65
-# Steps that only refine the minimum on the last working set, before giving up.
-_PATIENCE = 3
 # The scaled problem's point is taken to be at least this long.
 _LEAST_LENGTH = 1e-2
 
 
 class Work(NamedTuple):
-    """The problem as given and as scaled, and the weights that would prove it infeasible."""
+    """The scaled problem, and the weights that would prove it infeasible."""
 
-    qp: QP
-    scaled: Scaled
+    problem: Scaled
     weights: jax.Array
-    tol: jax.Array
 
 
 class State(NamedTuple):
@@ -42,8 +40,8 @@ class State(NamedTuple):
     working: jax.Array
     direction: jax.Array
     step_size: jax.Array
-    idle: jax.Array
-    status: jax.Array
+    is_minimum: jax.Array
+    is_stuck: jax.Array
 
 
 class ActiveSet(QPSolver):
@@ -67,6 +65,8 @@ class ActiveSet(QPSolver):
         [0. 1.] [1.]
     """
 
+    seeks_start: ClassVar[bool] = True
+
     def default_max_steps(self, qp: QP) -> int:
         return _STEPS_PER_ROW * (3 * len(qp.q) + len(qp.h) + len(qp.b))
 
@@ -76,43 +76,33 @@ class ActiveSet(QPSolver):
         scaled = scale(qp)
         at = scaled.from_point(qp, qp.origin() if start is None else start)
         state, signs = _find_feasible(scaled, at, self.default_max_steps(qp))
-        work = Work(qp, scaled, without_noise(state.at.z + signs), tol)
-        return work, state._replace(
-            at=Pair(state.at.x, jnp.zeros_like(at.z)),
-            direction=jnp.zeros_like(at.x),
-            step_size=jnp.zeros_like(state.step_size),
-            idle=jnp.int32(0),
-            # Rounding can leave a violation that proves nothing, and the method can go on from it.
-            status=first_status((_is_contradiction(work), Status.INFEASIBLE)),
-        )
+        # Rounding can leave a violation that proves nothing, and the method can go on from it.
+        return Work(scaled, without_noise(state.at.z + signs)), _at_rest(state.at.x, state.working)
 
     def step(self, work: Work, state: State) -> State:
-        state = _move(work.scaled, state, jnp.zeros_like(state.at.z))
-        is_solved = kkt_residual(work.qp, self.point(work, state)) <= work.tol
-        is_solved &= state.step_size > 0
-        return state._replace(
-            status=first_status((is_solved, Status.SUCCESS), otherwise=state.status)
+        return _move(work.problem, state, jnp.zeros_like(state.at.z))
+
+    def propose(self, qp: QP, work: Work, state: State) -> Proposal:
+        return Proposal(
+            work.problem.to_point(qp, state.at),
+            work.problem.certificate(qp, work.weights, state.direction),
+            is_clean=state.step_size > 0,
+            has_progressed=~state.is_minimum,
+            is_stuck=state.is_stuck,
         )
 
-    def point(self, work: Work, state: State) -> Point:
-        return work.scaled.to_point(work.qp, state.at)
-
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
-        scaled = work.scaled
+        scaled = work.problem
         return {
             "step_size": state.step_size,
             "direction": state.direction * scaled.units.x,
             "working_set": state.working[scaled.equalities : len(scaled.general)],
         }
 
-    def finish(self, work: Work, state: State) -> Answer:
-        claim = work.scaled.certificate(work.qp, work.weights, state.direction)
-        return Answer(self.point(work, state), claim)
 
-
-def _is_contradiction(work: Work) -> jax.Array:
-    claim = work.scaled.certificate(work.qp, work.weights, jnp.zeros_like(work.qp.q))
-    return proves_infeasible(work.qp, claim)
+def _at_rest(x: jax.Array, working: jax.Array) -> State:
+    at, no = Pair(x, jnp.zeros(len(working), x.dtype)), jnp.bool_(False)
+    return State(at, working, jnp.zeros_like(x), jnp.zeros((), x.dtype), no, no)
 
 
 def _noise(qp: Scaled, x: jax.Array) -> jax.Array:
@@ -126,7 +116,7 @@ def _solve_on(qp: Scaled, working: jax.Array, x: jax.Array) -> tuple[Pair, Pair]
     softness = jnp.where(working, jnp.zeros_like(qp.d), jnp.inf)
     factored = newton.factor(qp, softness, jnp.ones((), x.dtype), epsilon(x) ** _FLAT_POWER)
     right = Pair(-qp.bend(x) - qp.q, (qp.d - qp.times(x)) * working)
-    return newton.refine(qp, factored, softness, right, _SOLVES)
+    return factored.refine(softness, right, _SOLVES)
 
 
 def _move(qp: Scaled, state: State, signs: jax.Array) -> State:
@@ -149,22 +139,18 @@ def _move(qp: Scaled, state: State, signs: jax.Array) -> State:
     slack, rate, noise = side * (qp.d - qp.times(x)), side * qp.times(p), _noise(qp, x)
     least_rate = jnp.where(is_edge, 0, noise) + epsilon(x) ** 0.75 * largest(p)
     blocks = qp.present & ~working & (rate > least_rate)
-    ratios = jnp.where(blocks, jnp.where(slack > noise, slack, 0) / rate, jnp.inf)
-    ratios = jnp.append(ratios, longest)
-    blocker, rows = jnp.argmin(ratios), jnp.arange(len(z))
-    size, is_full = ratios[blocker], (blocker == len(z)) & ~is_edge
+    room, blocker = ratio_test(jnp.where(slack > noise, slack, 0), rate, blocks)
+    size, is_full = jnp.minimum(room, longest), (room > longest) & ~is_edge
+    rows = jnp.arange(len(z))
 
     can_leave = is_full & working & qp.has_slack & (z < -rounding)
     was_stuck = (state.step_size == 0) & state.direction.any()
     order = jnp.where(was_stuck, rows.astype(z.dtype), z * qp.multiplier_units())
     leaver = jnp.argmin(jnp.append(jnp.where(can_leave, order, jnp.inf), jnp.finfo(z.dtype).max))
-    idle = jnp.where(is_full & ~can_leave.any(), state.idle + 1, 0)
-    status = first_status(
-        (size == jnp.inf, Status.UNBOUNDED), ((idle > _PATIENCE) | jnp.isnan(size), Status.STALLED)
-    )
-    size = jnp.where(jnp.isfinite(size), size, 0)
-    working = (working | (rows == blocker)) & (rows != leaver)
-    return State(Pair(x + size * p, z * is_full), working, p, size, idle, status)
+    working = (working | (blocker & (room <= longest))) & (rows != leaver)
+    size, is_stuck = jnp.where(jnp.isfinite(size), size, 0), ~jnp.isfinite(size)
+    at = Pair(x + size * p, z * is_full)
+    return State(at, working, p, size, is_full & ~can_leave.any(), is_stuck)
 
 
 def _find_feasible(qp: Scaled, at: Pair, max_steps: int) -> tuple[State, jax.Array]:
@@ -190,8 +176,7 @@ def _find_feasible(qp: Scaled, at: Pair, max_steps: int) -> tuple[State, jax.Arr
 
     def running(carry: tuple[State, jax.Array, jax.Array]) -> jax.Array:
         state, signs, count = carry
-        return signs.any() & (state.status == RUNNING) & (state.idle == 0) & (count < max_steps)
+        return signs.any() & ~state.is_stuck & ~state.is_minimum & (count < max_steps)
 
-    zero = jnp.int32(0)
-    state = State(Pair(x, 0 * at.z), working, 0 * x, jnp.zeros((), x.dtype), zero, zero + RUNNING)
-    return control.while_loop(running, step, (state, violated(state), zero))[:2]
+    state = _at_rest(x, working)
+    return control.while_loop(running, step, (state, violated(state), jnp.int32(0)))[:2]

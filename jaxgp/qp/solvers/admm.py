@@ -7,31 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxgp.core.arrays import largest
+from jaxgp.constraints.rows import Rows
+from jaxgp.core.arrays import finite_part, largest, quotient
 from jaxgp.core.inputs import require_range
-from jaxgp.core.module import select
-from jaxgp.core.solution import Certificate
-from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.qp.checks.certificates import (
-    farkas_certificate,
-    no_certificate,
-    proves_infeasible,
-    proves_unbounded,
-    ray_certificate,
-    without_noise,
-)
-from jaxgp.qp.checks.residual import (
-    excused_by_rounding,
-    finite_part,
-    kkt_residual,
-    quotient,
-    violation,
-)
+from jaxgp.qp.checks.certificates import candidate, without_noise
+from jaxgp.qp.checks.residual import excused_by_rounding
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.solvers.base import Answer, QPSolver
+from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.solvers.pencil import Pencil, diagonalize
 from jaxgp.xla import control
 
+# Convergence is linear, and a step costs only a few products.
 _MAX_STEPS = 20_000
 # With no curvature, the iterates spiral in slowly.
 _MAX_LP_STEPS = 100_000
@@ -43,29 +29,26 @@ _DISTANT = 1e6
 
 
 class Work(NamedTuple):
-    """The problem, its weighted rows with their limits, and the factorization."""
+    """The problem, its weighted rows, and the factorization."""
 
-    qp: QP
-    rows: jax.Array
-    lower: jax.Array
-    upper: jax.Array
+    problem: QP
+    rows: Rows
     pencil: Pencil
-    tol: jax.Array
 
 
 class State(NamedTuple):
-    """The point `x`, each row's value `v` within its limits, and the scaled multipliers `u`."""
+    """The point `x`, each row's value `v` within its limits, and the scaled multipliers `u`.
+
+    `dx` and `du` are the last changes, which tend to a certificate if there is no solution.
+    """
 
     x: jax.Array
     v: jax.Array
     u: jax.Array
     rho: jax.Array
     steps: jax.Array
-    best: Point
-    best_residual: jax.Array
-    certificate: Certificate
-    has_ray: jax.Array
-    status: jax.Array
+    dx: jax.Array
+    du: jax.Array
 
 
 class ADMM(QPSolver):
@@ -112,31 +95,22 @@ class ADMM(QPSolver):
         self, qp: QP, prepared: Pencil, start: Point | None, tol: jax.Array
     ) -> tuple[Work, State]:
         weights, point = prepared.weights, qp.origin() if start is None else start
-        rows = weights[:, None] * qp.rows()
-        lower, upper = (jnp.where(jnp.isinf(v), v, weights * finite_part(v)) for v in qp.limits())
+        plain = qp.rows()
+        weighted = lambda limit: jnp.where(jnp.isinf(limit), limit, weights * finite_part(limit))
+        rows = Rows(weights[:, None] * plain.matrix, weighted(plain.lower), weighted(plain.upper))
         if self.rho is None:
-            rho = jnp.where(prepared.rho > 0, prepared.rho, _guess_rho(qp, prepared, lower, upper))
+            rho = jnp.where(prepared.rho > 0, prepared.rho, _guess_rho(qp, prepared, rows))
         else:
             rho = jnp.asarray(self.rho, qp.q.dtype)
-        state = State(
-            x=point.x,
-            v=_clip(rows @ point.x, lower, upper),
-            u=quotient(qp.stack(point.eq, point.ineq, point.bounds), weights * rho),
-            rho=rho,
-            steps=jnp.int32(0),
-            best=lax.stop_gradient(point),
-            best_residual=jnp.full((), jnp.inf, qp.q.dtype),
-            certificate=no_certificate(qp),
-            has_ray=jnp.bool_(False),
-            status=jnp.int32(RUNNING),
-        )
-        return Work(qp, rows, lower, upper, prepared, tol), state
+        x, u = point.x, quotient(qp.stack(point), weights * rho)
+        state = State(x, _clip(rows.matrix @ x, rows), u, rho, jnp.int32(0), 0 * x, 0 * u)
+        return Work(qp, rows, prepared), state
 
     def step(self, work: Work, state: State) -> State:
-        qp, rows, lower, upper, pencil, _ = work
+        qp, rows, pencil = work.problem, work.rows.matrix, work.pencil
         x, v, u, rho = state[:4]
         # Solving for the change of x keeps the factorization's rounding out of the limit.
-        gradient = qp.P @ x + qp.q * ~state.has_ray + rho * ((rows @ x - v + u) @ rows)
+        gradient = qp.P @ x + qp.q + rho * ((rows @ x - v + u) @ rows)
         x -= lax.custom_linear_solve(
             lambda dx: qp.P @ dx + rho * ((rows @ dx) @ rows),
             control.vary_like(gradient, (pencil, rho)),
@@ -144,61 +118,36 @@ class ADMM(QPSolver):
             symmetric=True,
         )
         wanted = rows @ x + u
-        v = _clip(wanted, lower, upper)
-        new = state._replace(x=x, v=v, u=wanted - v, steps=state.steps + 1)
-        verdict = self._judge(*lax.stop_gradient((work, state, new)))
-        factor = (
-            1.0 if self.rho is not None else _correction(*lax.stop_gradient((work, state, new)))
-        )
-        # Once a ray is found, only a feasible point is missing: drop q and start again.
-        restarts = verdict.has_ray & ~state.has_ray & (verdict.status == RUNNING)
-        origin = jnp.zeros_like(x), _clip(jnp.zeros_like(v), lower, upper), jnp.zeros_like(u)
-        x, v, u = select(restarts, origin, (x, v, new.u / factor))
-        return verdict._replace(x=x, v=v, u=u, rho=rho * factor)
+        v = _clip(wanted, work.rows)
+        new = State(x, v, wanted - v, rho, state.steps + 1, x - state.x, wanted - v - u)
+        if self.rho is not None:
+            return new
+        factor = _correction(*lax.stop_gradient((work, state, new)))
+        return new._replace(u=new.u / factor, rho=rho * factor)
 
-    def point(self, work: Work, state: State) -> Point:
-        return work.qp.unstack(state.x, state.rho * state.u * work.pencil.weights)
+    def propose(self, qp: QP, work: Work, state: State) -> Proposal:
+        weights, units = work.pencil.weights, work.pencil.units
+        return Proposal(
+            qp.unstack(state.x, state.rho * state.u * weights),
+            candidate(qp, without_noise(state.du) * weights, state.dx / units, units),
+            is_stuck=~jnp.isfinite(state.x).all(),
+        )
 
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
         return {"step_size": 1 / state.rho, "rho": state.rho}
 
-    def finish(self, work: Work, state: State) -> Answer:
-        return Answer(state.best, state.certificate)
 
-    def _judge(self, work: Work, old: State, new: State) -> State:
-        """Stop at a solution, or when the change of `u` or of `x` has become a certificate."""
-        qp, pencil, point = work.qp, work.pencil, self.point(work, new)
-        point = point._replace(x=jnp.clip(point.x, qp.lb, qp.ub))
-        residual = kkt_residual(qp, point)
-        growth = qp.unstack(new.x, without_noise(new.u - old.u) * pencil.weights)
-        ray = ray_certificate(qp, (new.x - old.x) / pencil.units, pencil.units).direction
-        ray = jnp.where(old.has_ray, old.certificate.direction, ray)
-        claim = farkas_certificate(qp, growth.ineq, growth.eq)._replace(direction=ray)
-        has_ray = proves_unbounded(qp, claim)
-        is_unbounded = has_ray & (violation(qp, point.x) <= work.tol)
-        status = first_status(
-            (residual <= work.tol, Status.SUCCESS),
-            (proves_infeasible(qp, claim), Status.INFEASIBLE),
-            (is_unbounded, Status.UNBOUNDED),
-            (~jnp.isfinite(residual), Status.STALLED),
-        )
-        is_best = is_unbounded | (residual < old.best_residual)
-        best, residual = select(is_best, (point, residual), (old.best, old.best_residual))
-        return new._replace(
-            best=best, best_residual=residual, certificate=claim, has_ray=has_ray, status=status
-        )
-
-
-def _clip(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+def _clip(values: jax.Array, rows: Rows) -> jax.Array:
     """Clip, with a derivative that is right for equal limits too."""
+    lower, upper = rows.lower, rows.upper
     return jnp.where(values >= upper, upper, jnp.where(values <= lower, lower, values))
 
 
-def _guess_rho(qp: QP, pencil: Pencil, lower: jax.Array, upper: jax.Array) -> jax.Array:
+def _guess_rho(qp: QP, pencil: Pencil, rows: Rows) -> jax.Array:
     """With no curvature to go by: the size of the multipliers over that of the limits."""
-    qp, pencil, lower, upper = lax.stop_gradient((qp, pencil, lower, upper))
-    need = largest(_clip(jnp.zeros_like(lower), lower, upper))
-    limits = jnp.abs(finite_part(jnp.concatenate([lower, upper])))
+    qp, pencil, rows = lax.stop_gradient((qp, pencil, rows))
+    need = largest(rows.excess(0))
+    limits = jnp.abs(finite_part(jnp.concatenate([rows.lower, rows.upper])))
     noise = excused_by_rounding(need)
     limits *= (limits > noise) & ((need <= noise) | (limits <= _DISTANT * need))
     logarithms = jnp.log(jnp.where(limits > 0, limits, 1))
@@ -210,7 +159,7 @@ def _guess_rho(qp: QP, pencil: Pencil, lower: jax.Array, upper: jax.Array) -> ja
 
 def _correction(work: Work, old: State, new: State) -> jax.Array:
     """The factor on `rho` that would balance the relative primal and dual residuals."""
-    primal, dual = new.u - old.u, new.v - old.v
+    primal, dual = new.du, new.v - old.v
     ratio = quotient(largest(primal) * largest(new.u), largest(dual) * largest(new.v))
     reviews, is_whole = new.steps // _FIRST_REVIEW, new.steps % _FIRST_REVIEW == 0
     is_due = is_whole & (reviews & (reviews - 1) == 0) & ~work.pencil.is_optimal & (ratio > 0)

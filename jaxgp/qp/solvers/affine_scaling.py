@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import PyTree, select
-from jaxgp.core.solution import Certificate
-from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp import newton
 from jaxgp.qp.barrier import least_regularization
-from jaxgp.qp.checks.certificates import proves_infeasible, proves_unbounded, without_noise
-from jaxgp.qp.checks.residual import ROUNDINGS, kkt_residual, quotient
+from jaxgp.qp.checks.certificates import farkas_certificate, proves_infeasible, without_noise
+from jaxgp.qp.checks.residual import ROUNDINGS
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
-from jaxgp.qp.solvers.base import Answer, QPSolver
+from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.xla import control
 
+# Each step cuts the gap by a constant factor, so these limits cover every digit several times.
 _MAX_STEPS = 500
 _MAX_START_STEPS = 150
+# One solve, and two refinements that remove the regularization.
 _SOLVES = 3
 # A slack that the search leaves below this power of epsilon has no room to be positive.
 _PINNED_POWER = 0.65
@@ -46,24 +46,23 @@ class Interior(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The problem as given and as scaled, the first point, and weights that make `0 <= 0`."""
+    """The scaled problem, the first point, and weights that make `0 <= 0`."""
 
-    qp: QP
-    scaled: Scaled
+    problem: Scaled
     first: Interior
     pinning: jax.Array
-    tol: jax.Array
 
 
 class State(NamedTuple):
-    """A point with its slacks, the multipliers estimated on the way, and the step taken."""
+    """A point with its multipliers' estimate and its slacks, the way `ahead`, and the last step."""
 
     at: Pair
     s: jax.Array
-    nearness: jax.Array
+    ahead: jax.Array
+    closing: jax.Array
     direction: jax.Array
     step_size: jax.Array
-    status: jax.Array
+    is_stuck: jax.Array
 
 
 class AffineScaling(QPSolver):
@@ -89,6 +88,7 @@ class AffineScaling(QPSolver):
     fraction: ArrayLike = _SAFE_FRACTION
 
     linear_only: ClassVar[bool] = True
+    seeks_start: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_range("AffineScaling", "fraction", self.fraction, above=0, below=1)
@@ -102,62 +102,44 @@ class AffineScaling(QPSolver):
         scaled = scale(qp)
         x = scaled.from_point(qp, qp.origin() if start is None else start).x
         first = _find_interior(qp, scaled, x, is_given=start is not None)
-        is_empty = proves_infeasible(qp, _claim(qp, scaled, first.weights, 0 * x))
-        at, status = Pair(first.x, 0 * first.s), first_status((is_empty, Status.INFEASIBLE))
-        state = State(
-            at,
-            first.s * ~first.pinned,
-            jnp.ones((), x.dtype),
-            0 * x,
-            jnp.zeros((), x.dtype),
-            status,
-        )
         _, pinning = _project(scaled, first.s, first.nearness, Pair(0 * x, -first.s * first.pinned))
         pinning = jnp.where(first.pinned | scaled.is_equality, pinning, 0)
-        return Work(qp, scaled, first, pinning, tol), state
+        work, one = Work(scaled, first, pinning), jnp.ones_like(tol)
+        estimate = _estimate(work, first.x, first.s * ~first.pinned, one)
+        return work, State(*estimate, 0 * x, 0 * one, jnp.bool_(False))
 
     def step(self, work: Work, state: State) -> State:
-        qp, scaled, first, pinning, tol = work
-        (x, _), s = state.at, state.s
-        dx, z = _project(scaled, s, state.nearness, Pair(-scaled.q, jnp.zeros_like(s)))
-        closing = s * z * scaled.has_slack
-        size = jnp.asarray(self.fraction, x.dtype) / jnp.max(closing, initial=0)
-        slack, is_open = scaled.d - scaled.times(x + size * dx), scaled.has_slack & ~first.pinned
-        new = State(
-            at=Pair(x + size * dx, _with_right_signs(z, first.pinned, pinning)),
-            s=jnp.where(is_open, slack, s),
-            nearness=quotient(largest(closing), largest(z)),
-            direction=dx,
-            step_size=size,
-            status=state.status,
-        )
+        qp, (x, z) = work.problem, state.at
+        size = jnp.asarray(self.fraction, x.dtype) / jnp.max(state.closing, initial=0)
+        x += size * state.ahead
+        slack, is_open = qp.d - qp.times(x), qp.has_slack & ~work.first.pinned
+        nearness = quotient(largest(state.closing), largest(z * is_open))
+        estimate = _estimate(work, x, jnp.where(is_open, slack, state.s), nearness)
         # A step is refused when nothing blocks it, or when rounding would put it on the boundary.
-        is_refused = jnp.any(is_open & (slack <= 0)) | ~jnp.isfinite(new.at.x.sum())
-        stay = state._replace(at=Pair(x, new.at.z), direction=dx, step_size=0 * state.step_size)
-        status = first_status(
-            (kkt_residual(qp, self.point(work, stay)) <= tol, Status.SUCCESS),
-            (proves_unbounded(qp, _claim(qp, scaled, 0 * z, dx)), Status.UNBOUNDED),
-            (is_refused, Status.STALLED),
-        )
-        return select(status == RUNNING, new, stay)._replace(status=status)
+        is_stuck = jnp.any(is_open & (slack <= 0)) | ~jnp.isfinite(x.sum())
+        stay = state._replace(step_size=0 * state.step_size, is_stuck=is_stuck)
+        return select(is_stuck, stay, State(*estimate, state.ahead, size, is_stuck))
 
-    def point(self, work: Work, state: State) -> Point:
-        return work.scaled.to_point(work.qp, state.at)
+    def propose(self, qp: QP, work: Work, state: State) -> Proposal:
+        return Proposal(
+            work.problem.to_point(qp, state.at),
+            work.problem.certificate(qp, without_noise(work.first.weights), state.ahead),
+            is_stuck=state.is_stuck,
+        )
 
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
-        units = work.scaled.units
+        units = work.problem.units
         direction = state.direction * units.x / units.objective
         return {"step_size": state.step_size * units.objective, "direction": direction}
 
-    def finish(self, work: Work, state: State) -> Answer:
-        # Far along a ray, no violation could be seen. The first point shows that the set has one.
-        x = jnp.where(state.status == Status.UNBOUNDED, work.first.x, state.at.x)
-        point = self.point(work, state._replace(at=Pair(x, state.at.z)))
-        return Answer(point, _claim(work.qp, work.scaled, work.first.weights, state.direction))
 
-
-def _claim(qp: QP, scaled: Scaled, weights: jax.Array, ray: jax.Array) -> Certificate:
-    return scaled.certificate(qp, without_noise(weights), ray)
+def _estimate(
+    work: Work, x: jax.Array, s: jax.Array, nearness: jax.Array
+) -> tuple[Pair, jax.Array, jax.Array, jax.Array]:
+    """The point with its multipliers, `s`, the direction, and the share of `s` that it closes."""
+    qp, first, pinning = work
+    dx, z = _project(qp, s, nearness, Pair(-qp.q, jnp.zeros_like(s)))
+    return Pair(x, _with_right_signs(z, first.pinned, pinning)), s, dx, s * z * qp.has_slack
 
 
 def _project(qp: Scaled, s: jax.Array, nearness: jax.Array, right: Pair) -> Pair:
@@ -165,7 +147,7 @@ def _project(qp: Scaled, s: jax.Array, nearness: jax.Array, right: Pair) -> Pair
     softness = jnp.where(qp.present, s**2 * qp.has_slack, jnp.inf)
     balance = jnp.maximum(nearness, epsilon(s)) ** -2
     factored = newton.factor(qp, softness, balance, least_regularization(s))
-    return newton.refine(qp, factored, softness, right, _SOLVES)[0]
+    return factored.refine(softness, right, _SOLVES)[0]
 
 
 def _with_right_signs(z: jax.Array, pinned: jax.Array, weights: jax.Array) -> jax.Array:
@@ -191,7 +173,8 @@ def _find_interior(qp: QP, scaled: Scaled, x: jax.Array, *, is_given: bool) -> I
         new_x, s = now.x + size * dx, now.s * (1 - size * closing)
         is_closed, weights = gaps(new_x, s)[1], quotient(z, largest(z))
         pinned = has_slack & (s <= epsilon(x) ** _PINNED_POWER * jnp.maximum(largest(new_x), 1))
-        is_empty = proves_infeasible(qp, _claim(qp, scaled, weights, 0 * x))
+        claim = scaled.certificate(qp, without_noise(weights), 0 * x)
+        is_empty = proves_infeasible(qp, farkas_certificate(qp, claim.ineq, claim.eq))
         nearness = jnp.min(s, initial=1)
         is_over = is_closed | is_empty | ~jnp.isfinite(new_x.sum())
         return Interior(new_x, s, nearness, weights, pinned, is_over, now.steps + 1)

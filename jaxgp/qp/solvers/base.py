@@ -11,24 +11,39 @@ from jaxgp.qp.checks.convexity import is_convex
 from jaxgp.qp.problem import QP, Point
 
 
-class Answer(NamedTuple):
-    """What a solver claims. The shared check decides the status from it."""
+class Proposal(NamedTuple):
+    """What a method has to show, in the user's variables. The shared checks decide the status.
+
+    Attributes:
+        point: The iterate.
+        certificate: Weights of the rows and a direction, which may or may not prove anything.
+        is_clean: Whether the method may end here, or would rather first find exact zeros.
+        has_progressed: Whether the last step gained, by the method's own measure.
+        is_stuck: Whether no further step can be taken.
+    """
 
     point: Point
     certificate: Certificate
+    is_clean: Any = True
+    has_progressed: Any = True
+    is_stuck: Any = False
 
 
 class QPSolver(Module):
     """A method for QPs: `init` and `step`, and the way to read its state.
 
-    `work` is whatever stays fixed during the loop. A state is a pytree with an int32 `status`,
-    which is `RUNNING` until the method has no more to do.
+    `work` is a named tuple of whatever stays fixed during the loop. Its `problem` has the cost `q`.
     """
 
     # Whether the method needs P = 0.
     linear_only: ClassVar[bool] = False
-    # Whether reverse mode can pass through `prepare`, `init`, `step` and `point`.
+    # Whether reverse mode can pass through `prepare`, `init`, `step` and `propose`.
     unrollable: ClassVar[bool] = False
+    # Whether `init` searches for a feasible start, which may already decide the problem.
+    seeks_start: ClassVar[bool] = False
+    # For steps that cost far less than a check: the upkeep between rounds of them. Such a method
+    # keeps its own `status`, and is checked only when that is no longer `RUNNING`.
+    rounds: ClassVar[Rounds | None] = None
 
     def default_max_steps(self, qp: QP) -> int:
         """The step limit when the user gives none."""
@@ -42,10 +57,6 @@ class QPSolver(Module):
         """Whether `P` is positive semidefinite. A method that factors it may know already."""
         return is_convex(qp)
 
-    def rounds(self, work: Any) -> Rounds | None:
-        """The upkeep between rounds of steps, for a method that has any."""
-        return None
-
     def init(
         self, qp: QP, prepared: PyTree, start: Point | None, tol: jax.Array
     ) -> tuple[Any, Any]:
@@ -56,14 +67,10 @@ class QPSolver(Module):
         """Take one iteration."""
         raise NotImplementedError
 
-    def point(self, work: Any, state: Any) -> Point:
-        """The iterate, in the user's variables."""
+    def propose(self, qp: QP, work: Any, state: Any) -> Proposal:
+        """Read a state."""
         raise NotImplementedError
 
     def record(self, work: Any, state: Any) -> dict[str, jax.Array]:
         """The method's own columns of the history, `step_size` among them."""
-        raise NotImplementedError
-
-    def finish(self, work: Any, state: Any) -> Answer:
-        """The best point reached, and a candidate certificate, which is zero if there is none."""
         raise NotImplementedError

@@ -1,23 +1,23 @@
 """The dual active-set method: the fast path for small dense problems."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import arg_near_largest, diagonal, entry, epsilon, largest
+from jaxgp.core.arrays import arg_near_largest, diagonal, entry, epsilon, finite_part, largest
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.driver import Rounds
-from jaxgp.qp.checks.certificates import ray_certificate, without_noise
-from jaxgp.qp.checks.residual import finite_part, noise_floor
+from jaxgp.qp.checks.certificates import candidate, without_noise
+from jaxgp.qp.checks.residual import noise_floor
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.solvers.base import Answer, QPSolver
-from jaxgp.qp.solvers.tableau import DEPENDENT, Base, Tableau, base_table, pivot_on
+from jaxgp.qp.solvers.base import Proposal, QPSolver
+from jaxgp.qp.solvers.tableau import DEPENDENT, Base, Pivot, Tableau, base_table, pivot_on
 from jaxgp.qp.solvers.whitening import Whitening, whiten
-from jaxgp.xla.kernels import together, transposed
+from jaxgp.xla.kernels import fused, together, transposed
 from jaxgp.xla.reductions import fold
 
+# Rounds with no pivot, before the proximal iteration is left to the rescue.
 MAX_IDLE_ROUNDS = 40
 # A violation is ignored below this share of the tolerance, beside the largest row.
 MARGIN = 1e-4
@@ -34,7 +34,9 @@ class Factors(NamedTuple):
 
 
 class Work(NamedTuple):
-    qp: QP
+    """The problem, its rows, and their limits at the scale of the base's rows."""
+
+    problem: QP
     rows: jax.Array
     factors: Factors
     lower: jax.Array
@@ -72,6 +74,24 @@ class State(NamedTuple):
     status: jax.Array
 
 
+class Move(NamedTuple):
+    """How far the chosen row's multiplier moves in a step, and the pivot that follows.
+
+    Attributes:
+        shift: The change of that multiplier.
+        happens: False for a problem that waits, or has met a dead end.
+        completes: Whether the chosen row gets all the way. If not, a working row blocks it.
+        pivot_row: That row, or the blocker.
+        enters: Whether it joins the working set.
+    """
+
+    shift: jax.Array
+    happens: jax.Array
+    completes: jax.Array
+    pivot_row: jax.Array
+    enters: jax.Array
+
+
 class DualActiveSet(QPSolver):
     """The dual active-set method of Goldfarb and Idnani (1983), on a pivot table.
 
@@ -87,6 +107,15 @@ class DualActiveSet(QPSolver):
         >>> print(solution.x.round(6), solution.steps)
         [0.5 1.5] 1
     """
+
+    rounds: ClassVar[Rounds] = Rounds(
+        ready=lambda state: state.ready,
+        renew=lambda work, state: _renew(work, state),
+        halt=lambda state, flag: state._replace(
+            status=first_status((flag, Status.MAX_STEPS), otherwise=state.status),
+            ready=state.ready & ~flag,
+        ),
+    )
 
     def default_max_steps(self, qp: QP) -> int:
         return 50 + 10 * len(qp.q) + 2 * min(len(qp.h), 10 * len(qp.q))
@@ -109,14 +138,15 @@ class DualActiveSet(QPSolver):
     ) -> tuple[Work, State]:
         # The table needs at least one row, and open bounds will do.
         qp = qp.replace(bounded=qp.bounded or not len(qp.h) + len(qp.b))
-        lower, upper = (limit * prepared.row_scale for limit in qp.limits())
+        rows = qp.rows()
+        lower, upper = rows.lower * prepared.row_scale, rows.upper * prepared.row_scale
         cost_scale = _cost_scale(qp, prepared, lower, upper)
-        work = Work(qp, qp.rows(), prepared, lower, upper, cost_scale, tol)
+        work = Work(qp, rows.matrix, prepared, lower, upper, cost_scale, tol)
         tableau, working = Tableau.on(prepared.base), prepared.base.working
         zero = jnp.zeros_like(lower)
         x, side, no = jnp.zeros_like(qp.q), zero, jnp.bool_(False)
         if start is not None:
-            x, guess = start.x, qp.stack(0 * start.eq, start.ineq, start.bounds)
+            x, guess = start.x, qp.stack(start._replace(eq=0 * start.eq))
             was_tight = (guess != 0) & jnp.isfinite(jnp.where(guess > 0, upper, lower))
             working, side = working | was_tight, jnp.sign(guess) * was_tight * (lower < upper)
         one, count = jnp.ones_like(tol), jnp.int32(0)
@@ -136,100 +166,119 @@ class DualActiveSet(QPSolver):
             status=jnp.int32(RUNNING),
         )
 
-    def rounds(self, work: Work) -> Rounds:
-        def halt(state: State, flag: jax.Array) -> State:
-            status = first_status((flag, Status.MAX_STEPS), otherwise=state.status)
-            return state._replace(status=status, ready=state.ready & ~flag)
-
-        def begin(state: State, flag: jax.Array) -> State:
-            # Apart, its many constants would each be a task, and wake a thread for every chunk.
-            return _stored(halt(state, flag))
-
-        return Rounds(lambda state: state.ready, functools.partial(_renew, work), halt, begin)
-
     def step(self, work: Work, state: State) -> State:
-        row, column, working, side = state.row, state.column, state.working, state.side
-        index = jnp.arange(len(column))
-        own, dependent = index == row, DEPENDENT * epsilon(column)
-
-        # A working row is chosen only to release a multiplier of the wrong sign.
-        excess = state.values - jnp.clip(state.values, work.lower, work.upper)
-        releasing, curvature = entry(working, row), entry(column, row)
-        distance = entry(jnp.where(working, state.multipliers, excess), row)
-        sign = jnp.where(releasing, -1, 1) * jnp.sign(distance)
-        full = jnp.where(releasing | (curvature > dependent), abs(distance / curvature), jnp.inf)
-        releasing, sign, full = together((releasing, sign, full))
-        rate = sign * side * column
-        blocks = (rate > dependent) & ~releasing
-        # The row that blocks first loses the largest share of its multiplier in a unit step.
-        shares = rate / jnp.abs(jnp.maximum(side * state.multipliers, 0))
-        blocker, share = arg_near_largest(jnp.where(blocks, shares, 0))
-
-        size = jnp.minimum(full, 1 / share)
-        moves, completes = state.ready & jnp.isfinite(size), full <= 1 / share
-        shift = jnp.where(moves, sign * size, 0)
-        pivot_row, enters = jnp.where(completes, row, blocker), completes & ~releasing
-        # A dead end proves infeasibility only from values that were just recomputed.
-        is_infeasible = state.ready & ~moves & ~state.moved
-        status = first_status((is_infeasible, Status.INFEASIBLE), otherwise=state.status)
-        moved, size = state.moved | moves, jnp.where(moves, size, state.step_size)
-        moves, completes, shift, pivot_row, enters, status, moved, size = together(
-            (moves, completes, shift, pivot_row, enters, status, moved, size)
-        )
-        flips = moves & (index == pivot_row)
-        values = state.values - shift * jnp.where(working, own & releasing, column)
-        multipliers = state.multipliers - shift * jnp.where(working, column, -1.0 * own)
-        side = jnp.where(flips, enters * sign * (work.lower < work.upper), side)
-        multipliers = jnp.where(flips & working, 0, multipliers)
-        vectors: dict[str, Any] = together(
-            dict(working=working ^ flips, side=side, values=values, multipliers=multipliers)
-        )
-        after = state._replace(**vectors, moved=moved, step_size=size, status=status)
-
-        # One read of the table serves both outcomes: the next row's column, or the blocker's.
-        next_row, is_open = _choose(work, after)
-        next_row = jnp.where(moves & completes, next_row, row)
-        next_row, wanted, ready = together(
-            (next_row, jnp.where(completes, next_row, blocker), moves & (is_open | ~completes))
-        )
-        fetched = state.tableau.column(work.factors.base, working, wanted)
-        pivot_column, next_column = together(
-            (jnp.where(completes, column, fetched), jnp.where(moves & completes, fetched, column))
-        )
-        pivot = pivot_on(pivot_row, pivot_column, enters, moves)
-        weight, overlap = together((pivot.weight, entry(pivot.vector, next_row)))
+        releasing, sign, full = _aim(work, state)
+        move, progress = _ratio_test(state, releasing, sign, full)
+        after = state._replace(**progress, **_advance(work, state, move, releasing, sign))
+        row, wanted, ready = _next_row(work, after, move)
+        pivot_column, column = _read_columns(work, state, move, wanted)
+        pivot, overlap = _pivot(move, pivot_column, row)
+        tableau = state.tableau.apply(pivot)
         # A row that comes straight back has its own entry from the pivot alone.
-        comes_back = flips & (index == next_row)
-        tableau = state.tableau.apply(pivot._replace(weight=weight))
-        return after._replace(
-            tableau=tableau,
-            row=next_row,
-            column=jnp.where(comes_back, -weight, next_column - weight * overlap * pivot.vector),
-            ready=ready & tableau.has_room(),
-        )
+        comes_back = _flips(state, move) & (jnp.arange(len(column)) == row)
+        column -= pivot.weight * overlap * pivot.vector
+        column = jnp.where(comes_back, -pivot.weight, column)
+        ready &= tableau.has_room()
+        return after._replace(tableau=tableau, row=row, column=column, ready=ready)
 
-    def point(self, work: Work, state: State) -> Point:
-        anchor, factors = state.anchor, work.factors
-        x = anchor.x - _move(factors, state.multipliers - anchor.multipliers)
+    def propose(self, qp: QP, work: Work, state: State) -> Proposal:
+        qp, anchor, factors = work.problem, state.anchor, work.factors
+        x = anchor.x - _push(factors, state.multipliers - anchor.multipliers)
         kept = jnp.where(state.side * state.multipliers < 0, 0, state.multipliers)
-        return work.qp.unstack(x, kept * factors.row_scale / (work.cost_scale * anchor.pull))
+        point = qp.unstack(x, kept * factors.row_scale / (work.cost_scale * anchor.pull))
+
+        own = jnp.arange(len(state.column)) == state.row
+        sign = jnp.where(entry(state.values > work.upper, state.row), 1, -1)
+        weights = without_noise(sign * jnp.where(state.working, -state.column, own))
+        # Only proximal steps between feasible points can show a ray.
+        travel = (anchor.x - anchor.center) * (state.status == Status.STALLED)
+        units = diagonal(factors.whitening.matrix)
+        return Proposal(point, candidate(qp, weights * factors.row_scale, travel / units, units))
 
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
         return {"step_size": state.step_size, "working_rows": state.working.sum(dtype=jnp.int32)}
 
-    def finish(self, work: Work, state: State) -> Answer:
-        own = jnp.arange(len(state.column)) == state.row
-        sign = jnp.where(entry(state.values > work.upper, state.row), 1, -1)
-        weights = without_noise(sign * jnp.where(state.working, -state.column, own))
-        _, ineq, eq, _ = work.qp.unstack(state.anchor.x, weights * work.factors.row_scale)
-        # Only proximal steps between feasible points can show a ray.
-        travel = (state.anchor.x - state.anchor.center) * (state.status == Status.STALLED)
-        units = diagonal(work.factors.whitening.matrix)
-        certificate = ray_certificate(work.qp, travel / units, units)._replace(ineq=ineq, eq=eq)
-        return Answer(self.point(work, state), certificate)
+
+@fused
+def _aim(work: Work, state: State) -> tuple[jax.Array, ...]:
+    """Which way the chosen row's multiplier must move, and how far to make the row tight.
+
+    A working row is chosen only for `releasing` a multiplier of the wrong sign.
+    """
+    excess = state.values - jnp.clip(state.values, work.lower, work.upper)
+    releasing, curvature = entry(state.working, state.row), entry(state.column, state.row)
+    distance = entry(jnp.where(state.working, state.multipliers, excess), state.row)
+    can_move = releasing | (curvature > DEPENDENT * epsilon(curvature))
+    sign = jnp.where(releasing, -1, 1) * jnp.sign(distance)
+    return releasing, sign, jnp.where(can_move, abs(distance / curvature), jnp.inf)
 
 
-def _move(factors: Factors, multipliers: jax.Array) -> jax.Array:
+@fused
+def _ratio_test(
+    state: State, releasing: jax.Array, sign: jax.Array, full: jax.Array
+) -> tuple[Move, dict[str, Any]]:
+    """Cut the move short where the multiplier of a working row reaches zero."""
+    rate = sign * state.side * state.column
+    blocks = (rate > DEPENDENT * epsilon(rate)) & ~releasing
+    # The row that blocks first loses the largest share of its multiplier in a unit step.
+    shares = rate / jnp.abs(jnp.maximum(state.side * state.multipliers, 0))
+    blocker, share = arg_near_largest(jnp.where(blocks, shares, 0))
+    size, completes = jnp.minimum(full, 1 / share), full <= 1 / share
+    happens = state.ready & jnp.isfinite(size)
+    shift, row = jnp.where(happens, sign * size, 0), jnp.where(completes, state.row, blocker)
+    # A dead end proves infeasibility only from values that were just recomputed.
+    is_infeasible = state.ready & ~happens & ~state.moved
+    return Move(shift, happens, completes, row, completes & ~releasing), dict(
+        status=first_status((is_infeasible, Status.INFEASIBLE), otherwise=state.status),
+        moved=state.moved | happens,
+        step_size=jnp.where(happens, size, state.step_size),
+    )
+
+
+def _flips(state: State, move: Move) -> jax.Array:
+    return move.happens & (jnp.arange(len(state.column)) == move.pivot_row)
+
+
+@fused
+def _advance(
+    work: Work, state: State, move: Move, releasing: jax.Array, sign: jax.Array
+) -> dict[str, Any]:
+    """The working set, and the rows' values and multipliers, after the move."""
+    working, column, flips = state.working, state.column, _flips(state, move)
+    own = jnp.arange(len(column)) == state.row
+    multipliers = state.multipliers - move.shift * jnp.where(working, column, -1.0 * own)
+    return dict(
+        working=working ^ flips,
+        side=jnp.where(flips, move.enters * sign * (work.lower < work.upper), state.side),
+        values=state.values - move.shift * jnp.where(working, own & releasing, column),
+        multipliers=jnp.where(flips & working, 0, multipliers),
+    )
+
+
+@fused
+def _next_row(work: Work, state: State, move: Move) -> tuple[jax.Array, ...]:
+    """The row to work on next, the row whose column is still missing, and whether to go on."""
+    chosen, is_open = _choose(work, state)
+    row = jnp.where(move.happens & move.completes, chosen, state.row)
+    missing = jnp.where(move.completes, row, move.pivot_row)
+    return row, missing, move.happens & (is_open | ~move.completes)
+
+
+@fused
+def _read_columns(work: Work, state: State, move: Move, row: jax.Array) -> tuple[jax.Array, ...]:
+    """The pivot's column and the next row's. One is known, so one read of the table serves."""
+    known, fetched = state.column, state.tableau.column(work.factors.base, state.working, row)
+    is_new_row = move.happens & move.completes
+    return jnp.where(move.completes, known, fetched), jnp.where(is_new_row, fetched, known)
+
+
+def _pivot(move: Move, column: jax.Array, row: jax.Array) -> tuple[Pivot, jax.Array]:
+    pivot = pivot_on(move.pivot_row, column, move.enters, move.happens)
+    weight, overlap = together((pivot.weight, entry(pivot.vector, row)))
+    return pivot._replace(weight=weight), overlap
+
+
+def _push(factors: Factors, multipliers: jax.Array) -> jax.Array:
     """How far back these multipliers push `x`."""
     return (multipliers @ factors.base.rows) @ factors.whitening.matrix
 
@@ -268,21 +317,12 @@ def _renew(work: Work, state: State) -> State:
     # A problem that has ended reads the table no more, so it need not keep its own.
     ended = state._replace(tableau=tableau)
     keep = lambda new, old: new if new is old else jnp.where(is_running, new, old)
-    state = jax.tree.map(keep, _refresh(work, renewed), ended)
-    # The column is read from the row that the scalars choose, so it must wait for them. The others
-    # are known early, and more copies at the end of a round would wake a thread.
-    return _stored(state, "column", "step_size", "moved")
-
-
-def _stored(state: State, *left_out: str) -> State:
-    """The state, with `together` applied to all but its table and the fields `left_out`."""
-    fields = {k: v for k, v in state._asdict().items() if k not in ("tableau", *left_out)}
-    return state._replace(**together(fields))
+    return jax.tree.map(keep, _refresh(work, renewed), ended)
 
 
 def _refresh(work: Work, state: State) -> State:
     """Recompute the point from the data: one step of iterative refinement on the working set."""
-    qp, factors, anchor, working = work.qp, work.factors, state.anchor, state.working
+    qp, factors, anchor, working = work.problem, work.factors, state.anchor, state.working
     whitener, proximal, _ = factors.whitening
     eps, matrix = epsilon(qp.q), work.rows
 
@@ -303,9 +343,8 @@ def _refresh(work: Work, state: State) -> State:
     response = state.tableau.respond(factors.base, miss)
     correction = jnp.where(working, response, 0)
     values = jnp.where(working, target, values + response)
-    adjustment = _move(factors, correction)
+    adjustment = _push(factors, correction)
     x, multipliers = x - adjustment, multipliers + correction
-    values, multipliers = together((values, multipliers))
 
     margins = jnp.maximum(work.tol * MARGIN, 4 * eps) * abs(values) + eps * abs(multipliers) / pull
     forces = jnp.abs(curving) + jnp.abs(cost)

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.linalg.dense import eigh, inverse_cholesky
-from jaxgp.qp.checks.residual import ROUNDINGS, quotient
+from jaxgp.qp.checks.residual import ROUNDINGS
 from jaxgp.qp.problem import QP
-from jaxgp.qp.scaling import equilibrate
+from jaxgp.qp.units import choose_units
 
 # Rows whose sizes differ by more than this are rescaled.
 _WIDEST_SPREAD = 1e3
@@ -50,11 +50,11 @@ class Pencil(NamedTuple):
 def diagonalize(qp: QP, *, may_rescale: bool) -> Pencil:
     """Factor the matrices. Only `rho` carries a derivative."""
     still, n = lax.stop_gradient(qp.matrices()), len(qp.q)
-    units, factors, _ = equilibrate(still)
+    units, factors, _ = choose_units(still)
     sizes = jnp.concatenate([factors, 1 / units]) if qp.bounded else factors
     spread = largest(sizes) / jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
     weights = jnp.where(may_rescale & (spread > _WIDEST_SPREAD) & (sizes > 0), sizes, 1)
-    rows = weights[:, None] * qp.rows()
+    rows = weights[:, None] * qp.rows().matrix
 
     P, R = units[:, None] * still.P * units, lax.stop_gradient(rows) * units
     size = lambda matrix: jnp.where(jnp.trace(matrix) > 0, jnp.trace(matrix), 1)

@@ -1,4 +1,4 @@
-"""When the interior-point method polishes, starts again, or gives up."""
+"""When the interior-point method polishes, changes its regularization, or starts again."""
 
 from typing import NamedTuple, Self
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.qp.barrier import Errors, least_regularization
+from jaxgp.xla.kernels import fused
 
 # Guesses of the active set in a row, before the barrier steps go on.
 _POLISH_ROUNDS = 3
@@ -16,9 +17,7 @@ _POLISH_POWER = 0.45
 _POLISH_AGAIN = 1 / 30
 # A polish has no barrier to keep rounding from moving it along a face, so it is regularized more.
 _POLISH_DAMPING_POWER = -0.2
-# Steps without progress before giving up, and what each counts for once an answer is good enough.
-_PATIENCE = 60
-_HURRY = 4
+# An error counts as progress below this share of the least so far.
 _PROGRESS = 0.9
 # From too small a start, steps stay this short while x grows this many times past it.
 _SHORT_STEP = 0.2
@@ -39,7 +38,7 @@ class Schedule(NamedTuple):
         due: The error at which the next polish begins.
         regularization: That of the barrier steps.
         least_error: The least error, by norms, of a barrier iterate.
-        idle: The steps since that error or the residual fell.
+        is_closer: Whether the last step lowered that error.
     """
 
     is_fresh: jax.Array
@@ -48,7 +47,7 @@ class Schedule(NamedTuple):
     due: jax.Array
     regularization: jax.Array
     least_error: jax.Array
-    idle: jax.Array
+    is_closer: jax.Array
 
     @classmethod
     def first(cls, like: jax.Array, *, is_warm: bool = False) -> Self:
@@ -61,7 +60,7 @@ class Schedule(NamedTuple):
             due=number(epsilon(like) ** _POLISH_POWER),
             regularization=number(least_regularization(like)),
             least_error=number(jnp.inf),
-            idle=jnp.int32(0),
+            is_closer=jnp.bool_(False),
         )
 
     @property
@@ -75,11 +74,7 @@ class Schedule(NamedTuple):
         factor = epsilon(self.due) ** _POLISH_DAMPING_POWER
         return jnp.where(self.is_polish, factor * self.regularization, self.regularization)
 
-    @property
-    def is_exhausted(self) -> jax.Array:
-        """Whether to give up."""
-        return self.idle >= _PATIENCE
-
+    @fused
     def before_step(self, errors: Errors) -> Self:
         """Begin a polish if one is due."""
         is_due = ~self.is_fresh & (errors.overall < self.due)
@@ -88,15 +83,9 @@ class Schedule(NamedTuple):
             due=jnp.where(is_due, errors.overall * _POLISH_AGAIN, self.due),
         )
 
+    @fused
     def after_step(
-        self,
-        errors: Errors,
-        size: jax.Array,
-        *,
-        is_finite: jax.Array,
-        has_new_guess: jax.Array,
-        has_improved: jax.Array,
-        has_answer: jax.Array,
+        self, errors: Errors, size: jax.Array, is_finite: jax.Array, has_new_guess: jax.Array
     ) -> tuple[Self, jax.Array]:
         """The schedule for the next step, and whether that needs a start with more `room`."""
         eps, has_moved = epsilon(size), is_finite & ~self.is_polish
@@ -108,12 +97,11 @@ class Schedule(NamedTuple):
         eased = jnp.where(is_lagging, self.regularization / _NOTCH, self.regularization)
         is_closer = (errors.overall < _PROGRESS * self.least_error) & (errors.overall > eps**1.5)
         least_error = jnp.where(is_closer, errors.overall, self.least_error)
-        idle = jnp.where(is_closer | has_improved, 0, self.idle + 1)
         return self._replace(
             is_fresh=jnp.where(has_moved, is_cramped, self.is_fresh),
             room=jnp.where(is_cramped, _OUTGROWN * errors.primal_size, self.room),
             rounds=jnp.where(self.is_polish & has_new_guess, self.rounds - 1, 0),
             regularization=jnp.where(is_finite, eased, _NOTCH * self.regularization),
             least_error=jnp.where(is_cramped, jnp.inf, least_error),
-            idle=jnp.where(has_answer, self.idle + _HURRY, idle),
+            is_closer=is_closer,
         ), is_cramped

@@ -62,7 +62,7 @@ def base_table(rows: jax.Array, equalities: int) -> Base:
     If they are nearly dependent, none enters, and the method adds those that it finds violated.
     """
     gram = rows @ transposed(rows) if len(rows) <= GRAM_RATIO * rows.shape[1] else None
-    if not equalities:
+    if not 0 < equalities <= rows.shape[1]:
         return Base(rows, gram, rows.T[:0], jnp.zeros(len(rows), bool))
     columns = (
         transposed(rows @ transposed(rows[:equalities])) if gram is None else gram[:equalities]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import cut, epsilon, largest
+from jaxgp.core.run_options import Options
 from jaxgp.core.status import Status, has_point
 from jaxgp.linalg.dense import cholesky, cholesky_solve
 from jaxgp.qp.checks.residual import default_tolerance
@@ -89,7 +90,7 @@ def solve_subproblem(
     # Behind a barrier, every subproblem compiles to the same kernels.
     P, q, G, h, lb, ub = jax.lax.optimization_barrier((metric, gradient, G, h, *limits))
     solver = None if rescue else DualActiveSet()
-    solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), solver=solver)
+    solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), Options(solver))
     above, below = cut(solution.multipliers.ineq, len(jacobian))
     return Step(
         solution.x,

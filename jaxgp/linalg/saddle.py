@@ -1,7 +1,7 @@
 """Solve `Px + C'λ = r`, `Cx = s` for a semidefinite `P` and rows `C` that may be dependent.
 
-A row that depends on earlier ones is left out, and a variable that nothing determines stays at
-zero. So the answer is always finite, and exact whenever the system has one.
+This is the range-space method, whose costly part is the same for every choice of active rows.
+A row that depends on earlier ones is left out, and a variable that nothing determines stays zero.
 """
 
 from typing import NamedTuple
@@ -9,11 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import arg_largest, entry, epsilon, largest
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.linalg.dense import cholesky, cholesky_solve, invert_lower
+from jaxgp.linalg.independent import independent_rows
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch, chunked
 
+# Each pass wins back the digits that the Schur complement's squared condition number costs.
 REFINEMENTS = 3
 # With more rows than this for each variable, a spanning subset is picked first.
 TALL = 3
@@ -117,25 +119,15 @@ def _invert(matrix: jax.Array, wanted: jax.Array) -> Inverse:
     return control.while_loop(lambda state: state[-1], attempt, state)[0]
 
 
-def _spanning_rows(rows: jax.Array) -> jax.Array:
-    """The indices of as many unit rows as there are columns, with the span of them all."""
-
-    def take(left: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        row, length = arg_largest((left**2).sum(1))
-        found = length > epsilon(rows)
-        direction = jnp.where(found, entry(left, row) / jnp.sqrt(length), 0)
-        return left - jnp.outer(left @ direction, direction), jnp.where(found, row, len(rows))
-
-    return control.scan(take, rows, length=rows.shape[1])[1]
-
-
 def _take(array: jax.Array, chosen: jax.Array | None) -> jax.Array:
     return array if chosen is None else array.at[chosen].get(mode="fill", fill_value=0)
 
 
 def _factor(problem: tuple[Matrices, jax.Array]) -> Factored:
     (P, rows, row_scale, units, whitener, schur), active = problem
-    chosen = _spanning_rows(rows * units * active[:, None]) if schur is None else None
+    chosen = None
+    if schur is None:
+        chosen = independent_rows(rows * units * active[:, None], epsilon(rows) ** 0.5)
     rows, row_scale = _take(rows, chosen), _take(row_scale * active, chosen)
     plain = whitener, _gram(rows, whitener) if schur is None else schur
     active, is_weak = row_scale > 0, ~jnp.isfinite(whitener[-1, -1])

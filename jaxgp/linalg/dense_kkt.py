@@ -1,0 +1,119 @@
+"""The KKT systems of dense matrices."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.arrays import cut, diagonal
+from jaxgp.core.size import require_size
+from jaxgp.linalg import dense, matrices
+from jaxgp.linalg.kkt import KKT, Factored, Unknowns
+from jaxgp.linalg.saddle import TALL, solve_saddle
+from jaxgp.xla.kernels import together
+
+# Up to this order, eliminating rows saves too little to pay for its code.
+_SMALL_ORDER = 128
+# Past this order, even tight inequalities are eliminated to save time, at some cost in accuracy.
+_LARGE_ORDER = 3000
+
+
+class DenseKKT(KKT):
+    """LU with row pivoting, of an order that does not grow with the number of rows."""
+
+    def factor(
+        self,
+        P: jax.Array | None,
+        C: jax.Array,
+        primal: jax.Array,
+        dual: jax.Array,
+        *,
+        balance: jax.Array,
+        equalities: int,
+    ) -> Factored:
+        p, n = equalities, len(primal)
+        if p <= max(TALL * n, _SMALL_ORDER):
+            return _factor(P, C, primal, dual, balance, p)
+        least = jnp.minimum(dual[:p].min(), 1 / balance)
+        shares = jnp.sqrt(least / dual[:p])
+        basis, triangle = dense.qr(shares[:, None] * C[:p])
+        C, dual = jnp.vstack([triangle, C[p:]]), jnp.concatenate([jnp.full(n, least), dual[p:]])
+        return _Compressed(_factor(P, C, primal, dual, balance, n), basis, shares, least)
+
+    def solve_on_face(
+        self, P: jax.Array, C: jax.Array, active: jax.Array, top: jax.Array, bottom: jax.Array
+    ) -> Unknowns:
+        if len(active) > len(C):
+            C = matrices.stack(C, matrices.identity(C, len(P)))
+        return solve_saddle(P, C, active, top, bottom)
+
+    def is_definite(self, P: jax.Array, shift: jax.Array) -> jax.Array:
+        return dense.is_definite(P + jnp.diag(shift))
+
+
+class _Reduced(NamedTuple):
+    """The scaled factors with the rows that were `kept`, and the weights of those eliminated."""
+
+    factors: tuple[jax.Array, jax.Array]
+    scale: jax.Array
+    C: jax.Array
+    kept: jax.Array | slice
+    weights: jax.Array
+
+    def solve(self, top: jax.Array, bottom: jax.Array) -> Unknowns:
+        factors, scale, C, kept, weights = self
+        keeps_all = len(scale) == len(top) + len(bottom)
+        top = top if keeps_all else top + (weights * bottom) @ C
+        right = scale * jnp.concatenate([top, bottom[kept]])
+        x, z = cut(scale * dense.lu_solve(factors, right), len(top))
+        return x, z if keeps_all else (weights * (C @ x - bottom)).at[kept].set(z)
+
+
+class _Compressed(NamedTuple):
+    """Many equalities, weighted to one `dual` entry and replaced by the `R` of their `QR`."""
+
+    reduced: _Reduced
+    basis: jax.Array
+    shares: jax.Array
+    dual: jax.Array
+
+    def solve(self, top: jax.Array, bottom: jax.Array) -> Unknowns:
+        sides, others = cut(bottom, len(self.shares))
+        reachable = (self.shares * sides) @ self.basis
+        x, z = self.reduced.solve(top, jnp.concatenate([reachable, others]))
+        missed = self.basis @ reachable - self.shares * sides
+        spread = self.shares * (self.basis @ z[: len(x)] + missed / self.dual)
+        return x, jnp.concatenate([spread, z[len(x) :]])
+
+
+def _factor(
+    P: jax.Array | None,
+    C: jax.Array,
+    primal: jax.Array,
+    dual: jax.Array,
+    balance: jax.Array,
+    p: int,
+) -> _Reduced:
+    # Eliminating a tight row would bury P under a huge weight, so the p equalities and up to n of
+    # the tightest other rows stay.
+    rows, n = C.shape
+    count = rows if n + rows <= _SMALL_ORDER else min(rows, p + n, max(p, _LARGE_ORDER - n))
+    require_size("The KKT matrix", (n + count, n + count))
+    kept: jax.Array | slice = slice(count)
+    if p < count < rows:
+        kept = jax.lax.top_k((-dual).at[:p].set(1), count)[1]
+    weights = (1 / dual).at[kept].set(0)
+    corner = jnp.zeros((n, n), C.dtype) if P is None else P
+    if count < rows:
+        corner += (C[p:].T * weights[p:]) @ C[p:]
+    matrix = jnp.block([[corner, C[kept].T], [C[kept], jnp.zeros((count, count), C.dtype)]])
+
+    # Row pivoting needs comparable rows, so no diagonal entry is left above one.
+    pivots = jnp.concatenate([diagonal(corner) + primal, dual[kept]])
+    is_primal = jnp.arange(n + count) < n
+    natural = jnp.where(is_primal, balance, 1 / balance)
+    scale = jax.lax.rsqrt(jnp.maximum(pivots, natural))
+    pivots = jnp.minimum(pivots / natural, 1) * jnp.where(is_primal, 1, -1)
+    scale, pivots = together((scale, pivots))
+    matrix = jnp.where(jnp.eye(n + count, dtype=bool), pivots, scale[:, None] * matrix * scale)
+    return _Reduced(dense.lu(matrix), scale, C, kept, weights)

@@ -1,0 +1,103 @@
+"""Run one solver on one QP, and give its answer the status that the checks allow."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxgp.core.module import PyTree, select
+from jaxgp.core.run_options import Options
+from jaxgp.core.solution import Certificate, History
+from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.driver import run
+from jaxgp.qp.checks.certificates import no_certificate
+from jaxgp.qp.checks.residual import kkt_residual
+from jaxgp.qp.monitor import Monitor
+from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.solvers.base import QPSolver
+from jaxgp.xla.kernels import without_hoisting
+
+
+class Prepared(NamedTuple):
+    """What is known from the matrices alone."""
+
+    factors: PyTree
+    convex: jax.Array
+
+
+class Outcome(NamedTuple):
+    """A checked answer. While the status is undecided, the certificate is only a candidate."""
+
+    point: Point
+    certificate: Certificate
+    status: jax.Array
+    residual: jax.Array
+    steps: jax.Array
+    history: History | None
+
+
+def prepare(solver: QPSolver, matrices: QP) -> Prepared:
+    """Do the part of a solve that reads only `P`, `G` and `A`."""
+    factors = solver.prepare(matrices)
+    return Prepared(factors, solver.is_convex(*jax.lax.stop_gradient((matrices, factors))))
+
+
+def attempt(
+    qp: QP,
+    factors: PyTree,
+    start: Point | None,
+    options: Options,
+    refusal: jax.Array,
+    steps_spent: jax.Array | int = 0,
+) -> Outcome:
+    """Run the solver, unless `refusal` is a status other than `RUNNING`, and check its point."""
+    solver, is_refused = options.solver, refusal != RUNNING
+    work, first = solver.init(qp, factors, start, options.tol)
+    loop = functools.partial(
+        run,
+        max_steps=options.max_steps,
+        history=options.history,
+        progress=options.progress,
+        unrolled=options.unrolled,
+        steps_spent=steps_spent,
+    )
+
+    def describe(state: Any) -> dict[str, jax.Array]:
+        point = solver.propose(qp, work, state).point
+        shared = {"x": point.x, "value": qp.objective(point.x), "residual": kkt_residual(qp, point)}
+        return shared | solver.record(work, state)
+
+    if solver.rounds:
+        end = loop(
+            functools.partial(solver.step, work),
+            solver.rounds.halt(first, is_refused),
+            running=lambda state: state.status == RUNNING,
+            describe=describe,
+            rounds=solver.rounds._replace(renew=functools.partial(solver.rounds.renew, work)),
+        )
+        point, certificate, *_ = solver.propose(qp, work, end.state)
+        certificate = select(is_refused, no_certificate(qp), certificate)
+        verdict, residual = refusal, None
+    else:
+        monitor = Monitor(solver, qp, work, first, options.tol)
+        end = loop(
+            monitor.step,
+            monitor.begin(checked=solver.seeks_start or not options.max_steps),
+            running=lambda watched: (watched.findings.status == RUNNING) & ~is_refused,
+            describe=lambda watched: describe(watched.state),
+        )
+        state, (point, residual, certificate, *_, verdict) = end.state
+        if options.unrolled:
+            point, residual = solver.propose(qp, work, state).point, None
+    if residual is None:
+        point = qp.within_bounds(point)
+        residual = kkt_residual(*jax.lax.stop_gradient((qp, point)))
+    steps = without_hoisting(end.steps)
+    status = first_status(
+        (is_refused, refusal),
+        ((verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED), verdict),
+        (residual <= options.tol, Status.SUCCESS),
+        (steps >= options.max_steps, Status.MAX_STEPS),
+        otherwise=Status.STALLED,
+    )
+    return Outcome(point, certificate, status, residual, steps, end.history)

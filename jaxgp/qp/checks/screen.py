@@ -1,0 +1,32 @@
+"""The failures that need no solver to tell."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.solution import Certificate
+from jaxgp.core.status import Status, first_status
+from jaxgp.linalg import matrices
+from jaxgp.qp.problem import QP
+from jaxgp.xla.reductions import fold
+
+
+def screen(qp: QP, convex: jax.Array) -> jax.Array:
+    """The status of a problem whose data show it, or `RUNNING`."""
+    qp = jax.lax.stop_gradient(qp)
+    numbers = [qp.q, qp.b, *map(matrices.norms, [qp.general().matrix] + [qp.P] * (not qp.linear))]
+    is_broken = [~jnp.isfinite(v) for v in numbers] + [jnp.isnan(v) for v in (qp.h, qp.lb, qp.ub)]
+    broken, empty = fold(maxima=[is_broken, _impossible(qp)])
+    return first_status(
+        (broken, Status.NONFINITE), (~convex, Status.NONCONVEX), (empty, Status.INFEASIBLE)
+    )
+
+
+def with_impossible_limits(qp: QP, certificate: Certificate) -> Certificate:
+    """Give the weight one to each inequality, and each variable's bounds, that nothing meets."""
+    rows, variables = _impossible(qp)
+    ineq, bounds = jnp.where(rows, 1, certificate.ineq), jnp.where(variables, 1, certificate.bounds)
+    return certificate._replace(ineq=ineq, bounds=bounds)
+
+
+def _impossible(qp: QP) -> list[jax.Array]:
+    return [qp.h == -jnp.inf, (qp.lb > qp.ub) | (qp.lb == jnp.inf) | (qp.ub == -jnp.inf)]

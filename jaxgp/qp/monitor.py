@@ -1,0 +1,92 @@
+"""What surrounds a method's steps: stopping, the best point, giving up, and what follows a ray."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.module import select
+from jaxgp.core.solution import Certificate
+from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.qp.checks.certificates import check_certificate, no_certificate
+from jaxgp.qp.checks.residual import kkt_residual
+from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.solvers.base import Proposal, QPSolver
+from jaxgp.xla.kernels import fused
+
+# Steps without progress before giving up. A barrier method can drift for dozens, and recover.
+_PATIENCE = 60
+# Once some point is good enough, the search for a cleaner one has this many times less patience.
+_HURRY = 4
+
+
+class Findings(NamedTuple):
+    """What the steps so far have shown. `idle` counts those since the last progress."""
+
+    best: Point
+    residual: jax.Array
+    certificate: Certificate
+    has_ray: jax.Array
+    idle: jax.Array
+    status: jax.Array
+
+
+class Watched(NamedTuple):
+    """A method's state, with what the monitor knows."""
+
+    state: Any
+    findings: Findings
+
+
+class Monitor(NamedTuple):
+    """Runs the checks on each point and certificate that a method proposes."""
+
+    solver: QPSolver
+    qp: QP
+    work: Any
+    first: Any
+    tol: jax.Array
+
+    def begin(self, *, checked: bool) -> Watched:
+        """The first state. To have it `checked` compiles the checks a second time."""
+        proposal = jax.lax.stop_gradient(self.solver.propose(self.qp, self.work, self.first))
+        unknown, nothing = jnp.full_like(self.tol, jnp.inf), no_certificate(self.qp)
+        counts = jnp.bool_(False), jnp.int32(0), jnp.int32(RUNNING)
+        findings = Findings(proposal.point, unknown, nothing, *counts)
+        if checked:
+            findings = _review(*jax.lax.stop_gradient((self.qp, proposal, findings, self.tol)))
+        return Watched(self.first, findings)
+
+    def step(self, watched: Watched) -> Watched:
+        """Take a step. Once there is a ray, only a feasible point is missing: drop `q`, restart."""
+        (state, before), problem = watched, self.work.problem
+        work = self.work._replace(problem=problem.replace(q=problem.q * ~before.has_ray))
+        state = self.solver.step(work, state)
+        proposal = self.solver.propose(self.qp, work, state)
+        after = _review(*jax.lax.stop_gradient((self.qp, proposal, before, self.tol)))
+        restarts = after.has_ray & ~before.has_ray & (after.status == RUNNING)
+        return Watched(select(restarts, self.first, state), after)
+
+
+@fused
+def _review(qp: QP, proposal: Proposal, before: Findings, tol: jax.Array) -> Findings:
+    point = qp.within_bounds(proposal.point)
+    ray = jnp.where(before.has_ray, before.certificate.direction, proposal.certificate.direction)
+    proof = check_certificate(qp, point.x, proposal.certificate._replace(direction=ray), tol)
+    finds_ray = proof.has_ray & ~before.has_ray
+
+    residual = kkt_residual(qp, point, lean=True)
+    is_solved = proposal.is_clean & (residual <= tol) & ~before.has_ray
+    is_best = is_solved | (residual < before.residual)
+    has_progressed = proposal.has_progressed | (residual < before.residual / 2)
+    idle = jnp.where(has_progressed, 0, before.idle + 1)
+    idle = jnp.where(finds_ray, 0, jnp.where(before.residual <= tol, before.idle + _HURRY, idle))
+    status = first_status(
+        (is_solved, Status.SUCCESS),
+        (proof.status != RUNNING, proof.status),
+        (~finds_ray & (proposal.is_stuck | (idle >= _PATIENCE)), Status.STALLED),
+    )
+    best, residual = select(is_best, (point, residual), (before.best, before.residual))
+    # With a ray there is no minimum, however good an earlier point looked.
+    residual = jnp.where(proof.has_ray & ~is_solved, jnp.maximum(residual, 1), residual)
+    return Findings(best, residual, proof.certificate, proof.has_ray, idle, status)

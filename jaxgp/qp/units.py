@@ -1,0 +1,113 @@
+"""Units in which a QP's numbers are near one.
+
+Ruiz's equilibration alone depends on the units that it starts from. So it follows a least-squares
+fit of the logarithms (Curtis and Reid, 1972), which does not.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.arrays import finite_part, quotient
+from jaxgp.linalg import matrices
+from jaxgp.linalg.equilibration import equilibrate
+from jaxgp.linalg.matrices import Matrix
+from jaxgp.qp.problem import QP
+from jaxgp.xla.kernels import fused, repeat
+from jaxgp.xla.reductions import fold
+
+# The fit converges only linearly, but a sweep is just two products.
+_FIT_SWEEPS = 30
+# The fit has done most of the work.
+_RUIZ_PASSES = 4
+# A number this far below the largest of both its row and its column is left out of the fit.
+_NEGLIGIBLE = 1e-10
+# Costs and limits count for less than matrix entries: a huge one often stands for "none".
+_VECTOR_WEIGHT = 0.25
+
+
+class Units(NamedTuple):
+    """The unit of each variable, and the factors on the rows of `A` and `G` and on the objective.
+
+    All are powers of two, so scaling rounds nothing. A row that is zero or unlimited gets zero.
+    """
+
+    x: jax.Array
+    rows: jax.Array
+    objective: jax.Array
+
+
+@fused
+def choose_units(qp: QP) -> Units:
+    """Choose units in which the rows, the point and the gradient all have a size near one."""
+    general = qp.general()
+    matrix = matrices.scaled(abs(general.matrix), jnp.isfinite(general.upper))
+    row_sizes, needs = matrices.largest(matrix, 1), jnp.abs(general.excess(0))
+    sides = jnp.abs(finite_part(general.upper)) * (row_sizes > 0)
+    sides = jnp.where(sides > _NEGLIGIBLE * jnp.minimum(row_sizes, 1), sides, 0)
+
+    def sizes(factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        scaled = matrices.scaled(matrix, factors[1], factors[0])
+        return matrices.largest(scaled, 0), matrices.largest(scaled, 1)
+
+    columns, rows = equilibrate(sizes, _fit_logarithms(qp, matrix, sides), _RUIZ_PASSES)
+
+    # The point is as long as a typical limit, or as the constraints that the origin fails need.
+    limits, needed = [rows * sides], [rows * needs * (row_sizes > 0)]
+    if qp.bounded:
+        limits += [jnp.abs(finite_part(bound)) / columns for bound in (qp.lb, qp.ub)]
+        needed += [qp.lb / columns, -qp.ub / columns]
+    logarithm, count, need, slope, curvature = fold(
+        [[_log(limit) for limit in limits], [limit > 0 for limit in limits]],
+        [needed, jnp.abs(qp.q * columns), matrices.diagonal(qp.P) * columns**2],
+    )
+    length = jnp.maximum(need, jnp.exp(quotient(logarithm, count)))
+    length = jnp.where((count == 0) & (slope > 0) & (curvature > 0), slope / curvature, length)
+    objective = quotient(1 / length, jnp.maximum(slope, curvature * length))
+    rows = jnp.where(row_sizes > 0, rows / length, 0)
+    return Units(*map(_power_of_two, (columns * length, rows, objective)))
+
+
+def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Factors on the columns and rows that bring the nonzero numbers nearest to one."""
+    keep = lambda entry, row, column: entry * (entry > _NEGLIGIBLE * jnp.minimum(row, column))
+    matrix = matrices.entrywise(matrix, keep, *(matrices.largest(matrix, axis) for axis in (1, 0)))
+    present = matrices.entrywise(matrix, lambda entry, *_: jnp.sign(entry))
+    logs = matrices.entrywise(matrix, lambda entry, *_: _log(entry))
+
+    # The sides scale like one more column, and each of these vectors like one more row.
+    listed = [(jnp.abs(qp.q), _VECTOR_WEIGHT)]
+    if not qp.linear:
+        weight = 1 + _VECTOR_WEIGHT * min(matrix.shape) ** 0.5
+        listed.append((jnp.sqrt(jnp.abs(matrices.diagonal(qp.P))), weight))
+    if qp.bounded:
+        width = jnp.maximum(jnp.abs(finite_part(qp.lb)), jnp.abs(finite_part(qp.ub)))
+        listed.append((quotient(width > 0, width), _VECTOR_WEIGHT))
+    vectors = [(_log(vector), weight * jnp.sign(vector)) for vector, weight in listed]
+    side_weights, ones = _VECTOR_WEIGHT * jnp.sign(sides), jnp.ones_like(qp.q)
+    row_logs, row_count = logs @ ones, present @ ones + side_weights
+    column_logs = jnp.ones_like(sides) @ logs
+    column_count = jnp.ones_like(sides) @ present + sum(weights for _, weights in vectors)
+
+    def centered(logs: jax.Array, weights: jax.Array, factors: jax.Array) -> jax.Array:
+        """A vector's weighted logarithms, under the factor of its own that suits it best."""
+        return weights * (logs - quotient(*fold([weights * (logs + factors), weights])))
+
+    def sweep(_: jax.Array, factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        columns, rows = factors
+        by_row = row_logs + present @ columns + centered(_log(sides), side_weights, rows)
+        rows = quotient(-by_row, row_count)
+        by_column = column_logs + rows @ present + sum(centered(*v, columns) for v in vectors)
+        return quotient(-by_column, column_count), rows
+
+    columns, rows = repeat(_FIT_SWEEPS, sweep, (0 * ones, jnp.zeros_like(sides)))
+    return jnp.exp(columns), jnp.exp(rows)
+
+
+def _log(size: jax.Array) -> jax.Array:
+    return jnp.log(jnp.where(size > 0, size, 1))
+
+
+def _power_of_two(factor: jax.Array) -> jax.Array:
+    return jnp.power(2, jnp.floor(jnp.log2(factor)))
