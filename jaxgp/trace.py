@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxgp.core.solution import Solution, read_history
 
-# A vector shows this many entries, and a matrix this many rows.
+# A vector shows this many entries, which fit a line, and a matrix this many rows.
 MOST_ENTRIES = 8
+# An entry within this many epsilons of the largest is rounding, and is shown as zero.
+NOISE = 64
 FIRST_COLUMNS = ("value", "residual", "step_size")
 
 
@@ -104,7 +106,7 @@ def _working_set_lines(row: dict[str, np.ndarray], size: np.ndarray | None) -> l
 
 def _without_noise(array: np.ndarray, size: float | None = None) -> np.ndarray:
     size = np.abs(array).max(initial=0) if size is None else size
-    return np.where(np.abs(array) <= 64 * np.finfo(array.dtype).eps * size, 0, array)
+    return np.where(np.abs(array) <= NOISE * np.finfo(array.dtype).eps * size, 0, array)
 
 
 def _matrix(matrix: np.ndarray) -> str:

@@ -1,6 +1,7 @@
 """The package as a whole: its imports, its documentation and its effect on JAX."""
 
 import ast
+import collections
 import graphlib
 import re
 import subprocess
@@ -55,7 +56,17 @@ def test_imports_point_one_way():
     graph, layer = imports(), lambda name: LAYERS.index(name.split(".")[1])
     assert any(graph.values())
     assert not [(a, b) for a, used in graph.items() for b in used if layer(b) > layer(a)]
-    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_imports_point_one_way_between_the_parts_of_each_folder():
+    parts = collections.defaultdict(set)
+    for name, used in imports().items():
+        for other in used:
+            # The files or subfolders in which the two paths first differ.
+            a, b = name.split("."), other.split(".")
+            depth = next(i for i in range(len(a)) if a[i] != b[i]) + 1
+            parts[".".join(a[:depth])].add(".".join(b[:depth]))
+    graphlib.TopologicalSorter(parts).prepare()
 
 
 @pytest.mark.parametrize("name", PUBLIC)

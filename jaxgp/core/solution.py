@@ -46,7 +46,8 @@ class Certificate(NamedTuple):
             `ineq >= 0`, `G'·ineq + A'·eq + bounds = 0` and
             `h'·ineq + b'·eq + ub'·max(bounds, 0) + lb'·min(bounds, 0) < 0` (Farkas's lemma).
         eq: The weights of the equalities.
-        bounds: The weights of the bounds.
+        bounds: The weights of the bounds. Where a variable's own bounds leave it no value, its
+            entry is 1 and points to it, as that of `ineq` does to a row with `h = -inf`.
         direction: A ray `d` that stays feasible, with `Pd = 0` and `q'd < 0`.
 
     Examples:

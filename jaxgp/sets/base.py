@@ -139,7 +139,7 @@ def tolerance(tol: ArrayLike | None, like: jax.Array) -> ArrayLike:
     if tol is None:
         return epsilon(like) ** 0.5
     require_range("contains", "tol", tol, at_least=0)
-    return tol
+    return jnp.asarray(tol, like.dtype)
 
 
 def nan_if(empty: ArrayLike, x: PyTree) -> PyTree:
@@ -188,4 +188,5 @@ def with_derivative_of(formula: jax.Array, value: jax.Array) -> jax.Array:
 def data_tolerance(like: jax.Array, constraint: Set) -> float:
     """The relative amount by which rounding may have made a set's own numbers disagree."""
     coarsest = max(epsilon(like), float(jnp.finfo(working_dtype(constraint)).eps))
+    # Sums of many terms disagree by far more than one epsilon, yet less than a user would notice.
     return coarsest ** (2 / 3)

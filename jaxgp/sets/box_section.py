@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import (
     ROUNDING_ERRORS,
@@ -55,6 +56,7 @@ class BoxSection(VectorSet):
         b = scalar("BoxSection's b", self.b, a)
         return LinearForm.free(a)._replace(A=a[None], b=b[None], lb=lb, ub=ub)
 
+    @own_settings
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """`eq` is the `θ` with which `x + normal` projects back to `x`."""
         form, flat_x, (flat, unravel) = self.linear_form(x), ravel(x)[0], ravel(normal)

@@ -10,6 +10,7 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
 from jaxgp.core.run_options import Options
 from jaxgp.core.sealed import unseal
+from jaxgp.core.settings import own_settings
 from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import has_point
@@ -74,6 +75,7 @@ class Polyhedron(Set):
         is_close = solution.residual <= default_tolerance(solution.residual.dtype) ** 0.5
         return unseal(nan_if(~is_close, solution.x))
 
+    @own_settings
     def solve_projection(
         self, y: PyTree, *, solver: QPSolver | None = None, derivative: Derivative | None = None
     ) -> Solution:
@@ -89,6 +91,7 @@ class Polyhedron(Set):
         value = nan_if(~found, jnp.sum(jnp.where(found, solution.x - flat, 0) ** 2) / 2)
         return solution.replace(x=unravel(solution.x), value=value, multipliers=multipliers)
 
+    @own_settings
     def contains(self, x: PyTree, tol: Any = None) -> jax.Array:
         """Whether each constraint holds to `tol`, relative to its terms or to one if larger."""
         x = as_point("x", x)

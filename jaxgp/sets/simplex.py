@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.module import PyTree
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import LinearForm, VectorSet, nan_if, scalar, store_arrays
 from jaxgp.sets.points import ravel
@@ -43,6 +44,7 @@ class Simplex(VectorSet):
             A=jnp.ones_like(flat)[None], b=total[None], lb=jnp.zeros_like(flat)
         )
 
+    @own_settings
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """The sum's multiplier is the common value of `normal` on the positive entries."""
         flat, unravel = ravel(normal)
@@ -81,6 +83,7 @@ def project_onto_simplex(y: jax.Array, total: jax.Array) -> jax.Array:
 
 
 @project_onto_simplex.defjvp
+@own_settings
 def _simplex_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:

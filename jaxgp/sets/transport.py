@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.module import PyTree
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import LinearForm, VectorSet, data_tolerance, nan_if, store_arrays, unit_of
 from jaxgp.sets.points import matrix_shape, ravel
@@ -45,6 +46,7 @@ class Transport(VectorSet):
             A=jnp.vstack(A), b=jnp.hstack([rows, columns]), lb=jnp.zeros_like(flat)
         )
 
+    @own_settings
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """`eq` holds the `u` and `v` with which `x + normal` projects back to `x`."""
         flat_x, (flat, unravel) = ravel(x)[0], ravel(normal)

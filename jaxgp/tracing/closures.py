@@ -21,9 +21,9 @@ from jaxgp.xla.internals import CHANGED, body_of, rewired
 
 # Past this many Python numbers, passing each as an argument costs more than it saves.
 MOST_HOISTED_LITERALS = 256
-# A function is rerolled only if that leaves at most this share of its operations.
+# Rerolling adds gathers, which pay only if at most this share of the operations is left.
 REROLLED_SHARE = 0.5
-# One with more operations than this is compiled apart from the code that calls it.
+# A solver calls a function in many places, so one longer than this is traced once, apart.
 LONGEST_INLINED = 60
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 

@@ -19,11 +19,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxgp.xla.internals import apply_equation, body_of, equations_in
 
-# A function with no more operations than this is left as it is.
+# A function with no more operations than this compiles quickly as it is.
 LONGEST_PLAIN = 200
 # Fewer like equations than this are cheaper to compile one by one than to gather.
 SMALLEST_GROUP = 6
-# Arrays with more entries than this are never stacked.
+# Stacking copies its arrays, which costs more than it saves past this many entries.
 LARGEST_STACKED = 256
 # The primitives that cost no more and mean no less under `vmap`. A branch or a factorization does.
 _MAPPABLE = """

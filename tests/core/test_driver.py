@@ -2,12 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.core.settings import own_settings
 from jaxgp.driver import run
 
 
 def halve(x, **options):
     describe = lambda x: {"x": x, "residual": x}
-    return run(lambda x: x / 2, x, running=lambda x: x > 1, describe=describe, **options)
+    return own_settings(run)(
+        lambda x: x / 2, x, running=lambda x: x > 1, describe=describe, **options
+    )
 
 
 def test_history_starts_at_the_start_and_repeats_its_last_row():

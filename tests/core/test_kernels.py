@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxgp.xla import internals
 from jaxgp.xla.internals import by_platform
 from jaxgp.xla.kernels import together
 
@@ -36,3 +37,14 @@ def test_accelerator_code_is_traced_only_when_lowering_for_one(platform):
     function = jax.jit(lambda x: by_platform(jnp.sin, elsewhere, x))
     text = jax.export.export(function, platforms=[platform])(jnp.ones(3)).mlir_module()
     assert bool(traces) == ("stablehlo.cosine" in text) == (platform != "cpu")
+
+
+def test_each_use_of_the_internals_falls_back_when_they_are_gone(monkeypatch):
+    monkeypatch.delattr("jax.extend.core.Primitive")
+    monkeypatch.delattr("jax.experimental.xla_metadata.set_xla_metadata")
+    monkeypatch.setattr(internals, "_DEFERRED", internals._deferred_call())
+    assert internals._DEFERRED is None
+    function = lambda x: internals.with_metadata(by_platform(jnp.sin, jnp.cos, x), hint="true")
+    assert jax.jit(function)(0.0) == 0
+    unknown = object()
+    assert internals.origin_of(unknown) == [unknown]

@@ -133,7 +133,7 @@ def test_transport_with_uneven_sums_has_a_dual_certificate(scale, skew):
     X = constraint.project(Y)
     assert_allclose(np.hstack([X.sum(1) - rows, X.sum(0) - columns]), 0, atol=1e-13)
     u, v = np.split(constraint.multipliers(X, Y - X).eq, [30])
-    assert_allclose(np.maximum(Y - u[:, None] - v, 0), X, atol=1e-9 * max(scale, 1))
+    assert_allclose(np.maximum(Y - u[:, None] - v[None], 0), X, atol=1e-9 * max(scale, 1))
     assert np.isnan(jaxgp.Transport(rows, 1.01 * columns).project(Y)).all()
 
 
