@@ -10,6 +10,7 @@ from jaxgp.core.derivatives import Derivative
 from jaxgp.core.inputs import require_range, working_dtype
 from jaxgp.core.options import check_options, explain_keywords
 from jaxgp.core.run_options import Options
+from jaxgp.core.settings import own_settings
 from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Solution
 from jaxgp.qp.elastic import soften, without_slacks
@@ -126,6 +127,7 @@ def solve_lp(
     return _solve("solve_lp", (None, c, G, h, A, b, lb, ub), x0, elastic, warm_start, options)
 
 
+@own_settings
 def _solve(
     caller: str, data: Any, x0: Any, elastic: Any, warm_start: Solution | None, options: Options
 ) -> Solution:
