@@ -113,6 +113,8 @@ def apply_equation(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: Any) -> list[jax.Arra
 
 # The names under which JAX's wrappers of a custom rule hold the next one.
 _INNER_RULES = ("fn", "jvp", "jvp_jaxpr_fun", "fwd", "fwd_jaxpr_thunk", "bwd")
+# The wrappers that only batch a rule, or give zeros to its constants.
+_PLUMBING = ("batch_", "_handle_consts", "_prepend_input_cts")
 
 
 def origin_of(rule: Any) -> list[Any]:
@@ -127,7 +129,7 @@ def origin_of(rule: Any) -> list[Any]:
                 for wrapper, arguments in rule.transforms:
                     if wrapper.__name__.startswith("_flatten"):
                         found += [a for a in arguments if isinstance(a, jax.tree_util.PyTreeDef)]
-                    elif not wrapper.__name__.startswith(("batch_", "_handle_consts")):
+                    elif not wrapper.__name__.startswith(_PLUMBING):
                         found += arguments
                 rule = rule.f
             elif rule.__code__.co_filename.startswith(jax.__path__[0]):
