@@ -17,7 +17,7 @@ def test_a_pytree_with_integers_aux_static_arguments_and_a_history():
         assert mode == "plain"
         return square(p["w"] - target) + (p["b"] - 5) ** 2, {"sum": p["w"].sum(), "count": 2}
 
-    options = {"args": (np.array([2, -1]), "plain"), "has_aux": True, "history": True}
+    options = {"args": (np.array([2.0, -1.0]), "plain"), "has_aux": True, "history": True}
     solution = jaxgp.minimize(fun, {"w": [0, 3], "b": 0}, Box(0, 1), max_steps=5, **options)
     assert_allclose([*solution.x["w"], solution.x["b"]], [1, 0, 1])
     assert_allclose(
