@@ -35,6 +35,7 @@ def with_branches(x):
 
 @pytest.mark.parametrize("function", [fit, jax.jit(fit), rows, with_branches])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@jax.numpy_dtype_promotion("standard")  # The data stay in float64, so that dtypes mix.
 def test_values_and_derivatives_are_kept(function, dtype):
     x = X.astype(dtype)
     traced = hoist(function, x)
