@@ -95,6 +95,17 @@ def make_empty_with_ray(seed, n, m, p, *, linear=False, decades=8, least_gap=1e-
     return Case(data, plain, units, "INFEASIBLE", x, False)
 
 
+def make_rescaled(seed, n, m, p, *, linear=False, decades=12, least_gap=1e-6):
+    """A problem whose variables, alike or each apart, and objective all change units at once."""
+    case = make(seed, n, m, p, linear=linear, decades=0, least_gap=least_gap)
+    rng, (P, q, G, h, A, b, lb, ub) = np.random.default_rng([seed, 7]), case.plain.values()
+    units = 10 ** rng.uniform(-decades, decades, n if seed % 3 else 1) * np.ones(n)
+    cost = 10 ** rng.uniform(-decades, decades)
+    arrays = cost * units[:, None] * P * units, cost * units * q, G * units, h, A * units, b
+    data = dict(zip(NAMES, (*arrays, lb / units, ub / units), strict=True))
+    return case._replace(data=data, units=units)
+
+
 def _slacks(rng, size, infinite):
     slack = rng.uniform(0.1, 2, size) * (rng.random(size) > rng.choice([0.1, 0.4, 0.8]))
     return np.where(rng.random(size) < infinite, np.inf, slack)

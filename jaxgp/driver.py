@@ -12,7 +12,7 @@ from jaxgp.core.size import require_size
 from jaxgp.core.solution import History
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch
-from jaxgp.xla.kernels import together
+from jaxgp.xla.kernels import small_parts_together
 
 State = TypeVar("State")
 
@@ -82,7 +82,7 @@ def run(
             return arrive(now, step(state), now.steps + rounds.ready(state))
 
         now = control.while_loop(lambda now: any_in_batch(steps_next(now)), advance_together, now)
-        state = _stored(rounds.renew(now.state))
+        state = rounds.renew(now.state)
         state = rounds.halt(state, rounds.ready(state) & (now.steps >= max_steps))
         return arrive(now, state, now.steps)
 
@@ -97,7 +97,7 @@ def run(
         rows = History(jax.tree.map(fill, first))
     now = Run(start, jnp.asarray(steps_spent, jnp.int32), rows)
     if rounds:
-        now = now._replace(state=_stored(start))
+        now = now._replace(state=small_parts_together(start))
         now = control.while_loop(lambda now: any_in_batch(running(now.state)), go_round, now)
     elif unrolled:
         once = lambda _, now: select(running(now.state), advance(now), now)
@@ -108,12 +108,3 @@ def run(
         bar.close(now.steps)
     last = lambda column: column[jnp.minimum(jnp.arange(max_steps + 1), now.steps)]
     return now._replace(history=jax.tree.map(last, now.history))
-
-
-def _stored(state: State) -> State:
-    """Apart, a state's many small arrays would each be a task, and wake a thread in each round."""
-    leaves, structure = jax.tree.flatten(state)
-    small = iter(together([leaf for leaf in leaves if leaf.ndim < 2]))
-    return jax.tree.unflatten(
-        structure, [next(small) if leaf.ndim < 2 else leaf for leaf in leaves]
-    )

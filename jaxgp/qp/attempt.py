@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxgp.core.module import PyTree, select
+from jaxgp.core.module import PyTree
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.driver import run
-from jaxgp.qp.checks.certificates import no_certificate
 from jaxgp.qp.checks.residual import kkt_residual
 from jaxgp.qp.monitor import Monitor
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import QPSolver
+from jaxgp.qp.units import units_to_check_in
 from jaxgp.xla.kernels import without_hoisting
 
 
@@ -75,11 +75,11 @@ def attempt(
             describe=describe,
             rounds=solver.rounds._replace(renew=functools.partial(solver.rounds.renew, work)),
         )
-        point, certificate, *_ = solver.propose(qp, work, end.state)
-        certificate = select(is_refused, no_certificate(qp), certificate)
+        point, certificate, is_clean, *_ = solver.propose(qp, work, end.state)
         verdict, residual = refusal, None
     else:
-        monitor = Monitor(solver, qp, work, first, options.tol)
+        frame = units_to_check_in(jax.lax.stop_gradient(qp))
+        monitor = Monitor(solver, qp, work, first, options.tol, frame)
         end = loop(
             monitor.step,
             monitor.begin(checked=solver.seeks_start or not options.max_steps),
@@ -87,6 +87,7 @@ def attempt(
             describe=lambda watched: describe(watched.state),
         )
         state, (point, residual, certificate, *_, verdict) = end.state
+        is_clean = True
         if options.unrolled:
             point, residual = solver.propose(qp, work, state).point, None
     if residual is None:
@@ -96,7 +97,7 @@ def attempt(
     status = first_status(
         (is_refused, refusal),
         ((verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED), verdict),
-        (residual <= options.tol, Status.SUCCESS),
+        ((residual <= options.tol) & is_clean, Status.SUCCESS),
         (steps >= options.max_steps, Status.MAX_STEPS),
         otherwise=Status.STALLED,
     )

@@ -55,7 +55,7 @@ def linearize(qp: QP, change: QP, point: Point, solved: jax.Array) -> tuple[Poin
     # Masks keep the NaN of a failed problem out of every product, also when transposed.
     x, multipliers = jnp.where(solved, point.x, 0), jnp.where(active, qp.stack(point), 0)
     clean = qp.cleaned()
-    P, C = clean.P, clean.rows().matrix
+    P, general, C = control.vary_like((clean.P, clean.general().matrix, clean.rows().matrix), x)
 
     def terms(qp: QP) -> tuple[jax.Array, ...]:
         rows = qp.rows()
@@ -68,7 +68,7 @@ def linearize(qp: QP, change: QP, point: Point, solved: jax.Array) -> tuple[Poin
         return jnp.concatenate([P @ dx + weights @ C, jnp.where(active, C @ dx, 0)])
 
     def solve(_: object, right: jax.Array) -> jax.Array:
-        answer = qp.kkt.solve_on_face(P, clean.general().matrix, active, *cut(right, len(x)))
+        answer = qp.kkt.solve_on_face(P, general, active, *cut(right, len(x)))
         return control.vary_like(jnp.where(solved, jnp.concatenate(answer), 0), right)
 
     _, (bend, slope, turn, moved) = jax.jvp(terms, (qp,), (change,))

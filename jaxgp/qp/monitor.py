@@ -12,7 +12,7 @@ from jaxgp.qp.checks.certificates import check_certificate, no_certificate
 from jaxgp.qp.checks.residual import kkt_residual
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import Proposal, QPSolver
-from jaxgp.xla.kernels import fused
+from jaxgp.xla.kernels import together
 
 # Steps without progress before giving up. A barrier method can drift for dozens, and recover.
 _PATIENCE = 60
@@ -39,13 +39,17 @@ class Watched(NamedTuple):
 
 
 class Monitor(NamedTuple):
-    """Runs the checks on each point and certificate that a method proposes."""
+    """Runs the checks on each point and certificate that a method proposes.
+
+    `frame` is the result of `units_to_check_in`.
+    """
 
     solver: QPSolver
     qp: QP
     work: Any
     first: Any
     tol: jax.Array
+    frame: tuple[QP, jax.Array, jax.Array]
 
     def begin(self, *, checked: bool) -> Watched:
         """The first state. To have it `checked` compiles the checks a second time."""
@@ -54,7 +58,7 @@ class Monitor(NamedTuple):
         counts = jnp.bool_(False), jnp.int32(0), jnp.int32(RUNNING)
         findings = Findings(proposal.point, unknown, nothing, *counts)
         if checked:
-            findings = _review(*jax.lax.stop_gradient((self.qp, proposal, findings, self.tol)))
+            findings = _review(*jax.lax.stop_gradient((self.frame, proposal, findings, self.tol)))
         return Watched(self.first, findings)
 
     def step(self, watched: Watched) -> Watched:
@@ -63,19 +67,22 @@ class Monitor(NamedTuple):
         work = self.work._replace(problem=problem.replace(q=problem.q * ~before.has_ray))
         state = self.solver.step(work, state)
         proposal = self.solver.propose(self.qp, work, state)
-        after = _review(*jax.lax.stop_gradient((self.qp, proposal, before, self.tol)))
+        after = _review(*jax.lax.stop_gradient((self.frame, proposal, before, self.tol)))
         restarts = after.has_ray & ~before.has_ray & (after.status == RUNNING)
-        return Watched(select(restarts, self.first, state), after)
+        watched = Watched(select(together(restarts), self.first, state), after)
+        return watched if self.solver.unrollable else together(watched)
 
 
-@fused
-def _review(qp: QP, proposal: Proposal, before: Findings, tol: jax.Array) -> Findings:
-    point = qp.within_bounds(proposal.point)
+def _review(frame: Any, proposal: Proposal, before: Findings, tol: jax.Array) -> Findings:
+    (qp, unit, cost), (x, ineq, eq, bounds) = frame, proposal.point
+    point = qp.within_bounds(Point(x / unit, cost * ineq, cost * eq, cost * unit * bounds))
     ray = jnp.where(before.has_ray, before.certificate.direction, proposal.certificate.direction)
-    proof = check_certificate(qp, point.x, proposal.certificate._replace(direction=ray), tol)
-    finds_ray = proof.has_ray & ~before.has_ray
+    claim = proposal.certificate._replace(direction=ray / unit)
+    proof, residual = check_certificate(qp, point.x, claim, tol), kkt_residual(qp, point, lean=True)
+    point = proposal.point._replace(x=point.x * unit)
+    certificate = proof.certificate._replace(bounds=proof.certificate.bounds / unit, direction=ray)
 
-    residual = kkt_residual(qp, point, lean=True)
+    finds_ray = proof.has_ray & ~before.has_ray
     is_solved = proposal.is_clean & (residual <= tol) & ~before.has_ray
     is_best = is_solved | (residual < before.residual)
     has_progressed = proposal.has_progressed | (residual < before.residual / 2)
@@ -89,4 +96,4 @@ def _review(qp: QP, proposal: Proposal, before: Findings, tol: jax.Array) -> Fin
     best, residual = select(is_best, (point, residual), (before.best, before.residual))
     # With a ray there is no minimum, however good an earlier point looked.
     residual = jnp.where(proof.has_ray & ~is_solved, jnp.maximum(residual, 1), residual)
-    return Findings(best, residual, proof.certificate, proof.has_ray, idle, status)
+    return Findings(best, residual, certificate, proof.has_ray, idle, status)

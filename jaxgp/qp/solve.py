@@ -25,7 +25,7 @@ def solve_problem(qp: QP, options: Options, start: Point | None = None) -> Solut
     options, rescue = _with_defaults(qp, options)
     start = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0).astype(dtype), start)
     if options.unrolled:
-        outcome = first_try((prepare(options.solver, qp), qp), {}, start, options)
+        outcome = first_try(False, (prepare(options.solver, qp), qp), {}, start, options)
         point, value = outcome.point, qp.objective(outcome.point.x)
     else:
         outcome = solve_checked(*jax.lax.stop_gradient((qp, start, options, rescue)))

@@ -9,12 +9,14 @@ from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.qp.attempt import Outcome, Prepared, attempt, prepare
 from jaxgp.qp.checks.certificates import check_certificate
+from jaxgp.qp.checks.residual import is_far_out
 from jaxgp.qp.checks.screen import screen
 from jaxgp.qp.problem import QP, VECTORS, Point
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
 from jaxgp.qp.solvers.tableau import SPARE
+from jaxgp.qp.units import has_even_units
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch, chunked
 from jaxgp.xla.kernels import without_hoisting
@@ -44,7 +46,7 @@ def chunk_width(qp: QP) -> int:
 
 def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options | None) -> Outcome:
     """Try the first solver on every problem, then look again at those left undecided."""
-    joined_try = lambda *problem: Joined.of(first_try(*problem))
+    joined_try = lambda *problem: Joined.of(first_try(rescue is not None, *problem))
     first = chunked(joined_try, chunk_width(qp), lambda shared: (prepare(*shared), shared[1]))
     vectors = {name: getattr(qp, name) for name in VECTORS}
     joined = first((options.solver, qp.matrices()), vectors, start, options)
@@ -61,11 +63,18 @@ def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options
 
 
 def first_try(
-    shared: tuple[Prepared, QP], vectors: PyTree, start: Point | None, options: Options
+    wary: bool, shared: tuple[Prepared, QP], vectors: PyTree, start: Point | None, options: Options
 ) -> Outcome:
-    """Screen the problem that has these `vectors`, and run the solver if it passes."""
+    """Screen the problem that has these `vectors`, and run the solver if it passes.
+
+    If `wary`, a solution that lies far out stays undecided, for the rescue to confirm.
+    """
     (factors, convex), qp = shared[0], shared[1].replace(**vectors)
-    return attempt(qp, factors, start, options, screen(qp, convex))
+    outcome = attempt(qp, factors, start, options, screen(qp, convex))
+    doubted = wary & (outcome.status == Status.SUCCESS) & is_far_out(qp, outcome.point.x)
+    return outcome._replace(
+        status=first_status((doubted, Status.STALLED), otherwise=outcome.status)
+    )
 
 
 def _is_undecided(outcome: Outcome) -> jax.Array:
@@ -78,7 +87,11 @@ def _look_again(qp: QP, joined: Joined, tol: jax.Array, rescue: Options | None) 
         proof = check_certificate(qp, outcome.point.x, outcome.certificate, tol)
         status = first_status((proof.status != RUNNING, proof.status), otherwise=outcome.status)
         outcome = outcome._replace(certificate=proof.certificate, status=status)
-        return Joined.of(_rescue(qp, outcome, rescue) if rescue else outcome)
+        outcome = _rescue(qp, outcome, rescue) if rescue else outcome
+        # A point that its solver doubted stands, if it passes and nothing better has turned up.
+        stands = _is_undecided(outcome) & (outcome.residual <= tol)
+        status = first_status((stands, Status.SUCCESS), otherwise=outcome.status)
+        return Joined.of(outcome._replace(status=status))
 
     return without_hoisting(control.only_if(_is_undecided(joined.split()), decide, joined))
 
@@ -86,14 +99,18 @@ def _look_again(qp: QP, joined: Joined, tol: jax.Array, rescue: Options | None) 
 def _rescue(qp: QP, first: Outcome, options: Options) -> Outcome:
     is_wanted = _is_undecided(first) & (first.steps < options.max_steps)
     refusal = jnp.where(is_wanted, RUNNING, first.status)
+    # A far point that passes lacks only evidence that the set is not empty, which q would hide.
+    confirms = (first.residual <= options.tol) & has_even_units(qp.P, qp.general().matrix)
+    qp = qp.replace(q=qp.q * ~confirms)
     second = attempt(qp, options.solver.prepare(qp), None, options, refusal, first.steps)
     if first.history and second.history:
         is_early = jnp.arange(options.max_steps + 1) <= first.steps
-        join = lambda early, late: jnp.where(is_early | ~is_wanted, early.T, late.T).T
+        join = lambda early, late: jnp.where(is_early, early.T, late.T).T
         second = second._replace(history=jax.tree.map(join, first.history, _common(second.history)))
-    keeps_first = ~is_wanted | (_is_undecided(second) & (first.residual < second.residual))
-    better = select(keeps_first, first, second)
-    return better._replace(status=second.status, steps=second.steps, history=second.history)
+    was_better = _is_undecided(second) & (first.residual < second.residual)
+    point, residual = select(was_better, *((each.point, each.residual) for each in (first, second)))
+    counts = is_wanted & (~confirms | (second.status == Status.INFEASIBLE))
+    return select(counts, second._replace(point=point, residual=residual), first)
 
 
 def _common(history: History) -> History:

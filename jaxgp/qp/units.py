@@ -4,6 +4,7 @@ Ruiz's equilibration alone depends on the units that it starts from. So it follo
 fit of the logarithms (Curtis and Reid, 1972), which does not.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.linalg import matrices
 from jaxgp.linalg.equilibration import equilibrate
 from jaxgp.linalg.matrices import Matrix
+from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.problem import QP
 from jaxgp.xla.kernels import fused, repeat
 from jaxgp.xla.reductions import fold
@@ -25,6 +27,8 @@ _RUIZ_PASSES = 4
 _NEGLIGIBLE = 1e-10
 # Costs and limits count for less than matrix entries: a huge one often stands for "none".
 _VECTOR_WEIGHT = 0.25
+# Past this power of the tolerance, the checks' floors for one variable drown another's errors.
+_LOPSIDED_POWER = -0.8
 
 
 class Units(NamedTuple):
@@ -38,6 +42,7 @@ class Units(NamedTuple):
     objective: jax.Array
 
 
+@jax.jit
 @fused
 def choose_units(qp: QP) -> Units:
     """Choose units in which the rows, the point and the gradient all have a size near one."""
@@ -67,6 +72,28 @@ def choose_units(qp: QP) -> Units:
     objective = quotient(1 / length, jnp.maximum(slope, curvature * length))
     rows = jnp.where(row_sizes > 0, rows / length, 0)
     return Units(*map(_power_of_two, (columns * length, rows, objective)))
+
+
+def has_even_units(P: Matrix, rows: Matrix) -> jax.Array:
+    """Whether the matrices show, at a glance, no sign of lopsided units."""
+    columns, curvature = matrices.largest(rows, 0), matrices.diagonal(P)
+    return ~_is_lopsided(columns, jnp.sqrt(jnp.abs(curvature)))
+
+
+def _is_lopsided(*measures: jax.Array) -> jax.Array:
+    """Whether, by any measure, the variables differ too much in size to be checked side by side."""
+    ends = fold(maxima=[end for sizes in measures for end in (sizes, quotient(sizes > 0, sizes))])
+    spread = functools.reduce(jnp.maximum, map(jnp.multiply, ends[::2], ends[1::2]))
+    return spread > default_tolerance(spread.dtype) ** _LOPSIDED_POWER
+
+
+def units_to_check_in(qp: QP) -> tuple[QP, jax.Array, jax.Array]:
+    """The problem, in units that suit it if its own are lopsided, and those of `x` and the cost."""
+    x, _, cost = choose_units(qp)
+    x, cost = (jnp.where(_is_lopsided(x), unit, 1) for unit in (x, cost))
+    G, A = (matrices.scaled(matrix, 1, x) for matrix in (qp.G, qp.A))
+    P, q = matrices.scaled(qp.P, cost * x, x), cost * x * qp.q
+    return qp.replace(P=P, q=q, G=G, A=A, lb=qp.lb / x, ub=qp.ub / x), x, cost
 
 
 def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array, jax.Array]:

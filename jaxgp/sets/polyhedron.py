@@ -14,7 +14,6 @@ from jaxgp.core.settings import own_settings
 from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import has_point
-from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.inputs import read_array, read_constraints, require_pair
 from jaxgp.qp.problem import QP
 from jaxgp.qp.solve import require_qp_solver, solve_problem
@@ -68,12 +67,11 @@ class Polyhedron(Set):
     ) -> PyTree:
         """The nearest point of the set, shaped like `y`.
 
-        It is NaN when the set is empty, or the solver ends far from an answer. `solve_projection`
+        It is NaN when the set is empty, or the solver does not reach `SUCCESS`. `solve_projection`
         tells which.
         """
         solution = self.solve_projection(y, solver=solver, derivative=derivative)
-        is_close = solution.residual <= default_tolerance(solution.residual.dtype) ** 0.5
-        return unseal(nan_if(~is_close, solution.x))
+        return unseal(nan_if(~solution.success, solution.x))
 
     @own_settings
     def solve_projection(

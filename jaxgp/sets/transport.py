@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
+from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import LinearForm, VectorSet, data_tolerance, nan_if, store_arrays, unit_of
 from jaxgp.sets.points import matrix_shape, ravel
@@ -40,6 +41,7 @@ class Transport(VectorSet):
         """An equality for each row, then one for each column, and zero as the lower bound."""
         flat, _ = ravel(x)
         rows, columns = self._sums(flat, x)
+        require_dense_size("Transport's linear form", flat.size, rows.size + columns.size)
         identity = lambda sums: jnp.eye(sums.size, dtype=flat.dtype)
         A = [jnp.repeat(identity(rows), columns.size, 1), jnp.tile(identity(columns), rows.size)]
         return LinearForm.free(flat)._replace(

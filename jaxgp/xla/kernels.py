@@ -7,7 +7,7 @@ array that a loop carries or a product reads its own kernel, and repeats shared 
 import functools
 from collections import defaultdict
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,16 @@ def together(tree: T) -> T:
         for index, leaf in zip(group, _add_zero([leaves[i] for i in group]), strict=True):
             leaves[index] = leaf
     return jax.tree.unflatten(structure, leaves)
+
+
+def small_parts_together(state: Any, *left_out: str) -> Any:
+    """`together`, for the fields of a named tuple that hold no matrix and are not `left_out`.
+
+    Apart, each would be a task, and more than eight that are ready at once wake another thread.
+    """
+    is_small = lambda part: all(leaf.ndim < 2 for leaf in jax.tree.leaves(part))
+    fields = {k: v for k, v in state._asdict().items() if k not in left_out and is_small(v)}
+    return state._replace(**together(fields))
 
 
 @jax.jit

@@ -72,6 +72,14 @@ def test_failures_come_with_a_proof(solver):
         assert is_proof(data, solution) and np.isnan(solution.x).all(), name
 
 
+def test_limits_that_nothing_meets_are_pointed_out(solver):
+    solution = solve(padded([1, 1, 1], G=[1, 1, 1], h=[5], lb=[0, 1, 0], ub=[1, 0, 1]), solver)
+    assert solution.status == Status.INFEASIBLE
+    np.testing.assert_array_equal(np.concatenate(solution.certificate), np.eye(25)[14])
+    solution = solve(padded([1], G=[1, 1], h=[1, -INF], lb=0), solver)
+    np.testing.assert_array_equal(np.concatenate(solution.certificate), np.eye(25)[1])
+
+
 def test_no_unique_solution(solver):
     solution = solve(padded([-1, -1], G=[[1, 1], [-1, -1]], h=[12, -2]), solver)
     assert solution.success and solution.value == pytest.approx(-12, abs=1e-6)

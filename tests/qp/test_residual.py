@@ -5,15 +5,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxgp.constraints.rows import LinearForm
+from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Certificate
 from jaxgp.qp.checks.certificates import proves_infeasible, proves_unbounded
+from jaxgp.qp.checks.convexity import is_convex
 from jaxgp.qp.checks.residual import default_tolerance, kkt_residual, violation
 from jaxgp.qp.problem import QP, Point
 from tests.qp.judges import SHAPE, padded
 
 TOL = default_tolerance(np.float64)
 N, M, P = SHAPE
-measure = jax.jit(kkt_residual, static_argnames="lean")
+measure, violated, is_empty, is_ray = map(
+    own_settings, (kkt_residual, jax.jit(violation), proves_infeasible, proves_unbounded)
+)
 powers = st.sampled_from([1e-8, 1.0, 1e8])
 
 
@@ -30,12 +35,12 @@ def residual(data, x, ineq=(), eq=(), bounds=()):
 
 def infeasible(data, ineq=(), eq=(), bounds=()):
     claim = Certificate(fill(ineq, M), fill(eq, P), fill(bounds, N), np.zeros(N))
-    return bool(jax.jit(proves_infeasible)(QP(**data), claim))
+    return bool(is_empty(QP(**data), claim))
 
 
 def unbounded(data, ray):
     claim = Certificate(np.zeros(M), np.zeros(P), np.zeros(N), fill(ray, N))
-    return bool(jax.jit(proves_unbounded)(QP(**data), claim))
+    return bool(is_ray(QP(**data), claim))
 
 
 @given(powers, powers, powers, st.integers(0, 2))
@@ -81,14 +86,14 @@ def test_float32_finds_no_minimum_along_a_ray_that_the_cost_barely_favors(length
 @pytest.mark.parametrize("length", 10.0 ** np.arange(0, 25, 3))
 def test_a_far_point_hides_no_contradiction(length):
     strip = padded([-1, -1], G=[[1, -1], [-1, 1]], h=[1, -1 - 1e-6])
-    assert jax.jit(violation)(QP(**strip), fill([length + 1, length], N)) > TOL
+    assert violated(QP(**strip), fill([length + 1, length], N)) > TOL
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_point_that_is_not_finite_fails(bad):
     data = padded([1], lb=0)
     assert residual(data, [bad]) == residual(data, [0], eq=[bad], bounds=[-1]) == np.inf
-    assert jax.jit(violation)(QP(**data), jnp.full(N, bad)) == np.inf
+    assert violated(QP(**data), jnp.full(N, bad)) == np.inf
 
 
 @given(powers, powers)
@@ -119,3 +124,14 @@ def test_false_rays_are_refused():
     assert not unbounded(padded([-1], ub=1e19), [1])
     assert not unbounded(padded([-1, 1]), [1, 1 - 1e-16])
     assert not unbounded(padded([-1]), [0])
+
+
+def test_float32_rounding_does_not_make_a_gram_matrix_nonconvex():
+    size, rng = 600, np.random.default_rng(0)
+    zero = np.zeros(size, np.float32)
+    convex = jax.jit(own_settings(lambda P: is_convex(QP(P, zero, *LinearForm.free(zero)))))
+    counting = np.arange(size**2).reshape(size, size)
+    for root in (counting, 100 + rng.normal(size=(50, size)), rng.random((3, size))):
+        P = np.float32(root).T @ np.float32(root)
+        assert convex(P)
+        assert not convex(P - np.diag(np.diag(P)) / 100)

@@ -1,21 +1,33 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 
 import jaxgp
-from benchmarks import known_answers, workloads
+from benchmarks import workloads
+from jaxgp.core.run_options import Options
+from jaxgp.core.settings import own_settings
 from jaxgp.linalg.dense import SMALL_ORDER
+from jaxgp.qp.problem import QP
+from jaxgp.qp.strategy import solve_checked
+from tests.qp.judges import kkt_error, ordinary
 
 
 def test_the_rescue_finishes_what_pivoting_leaves_and_continues_its_history():
-    data = known_answers.stack([known_answers.make(seed, 6, 10, 3) for seed in range(200)])
-    solve = lambda **options: jax.vmap(lambda *data: jaxgp.solve_qp(*data, **options))(*data)
-    alone, rescued = solve(solver=jaxgp.DualActiveSet()), solve(history=True)
-    left = np.isin(alone.status, [jaxgp.Status.STALLED, jaxgp.Status.MAX_STEPS])
-    np.testing.assert_array_equal(rescued.steps[~left], alone.steps[~left])
-    np.testing.assert_array_equal(rescued.status[~left], alone.status[~left])
-    saved = left & np.asarray(rescued.success)
-    assert saved.any() and (rescued.steps[saved] > alone.steps[saved]).all()
-    np.testing.assert_allclose(rescued.history.x[saved, -1], rescued.x[saved], rtol=1e-6, atol=1e-9)
+    limit = 1
+    first = Options(jaxgp.DualActiveSet(), np.float64(1e-9), limit, history=True)
+    rescue = first.replace(solver=jaxgp.InteriorPoint(), max_steps=50)
+    solve = jax.jit(own_settings(lambda data: solve_checked(QP(**data), None, first, rescue)))
+    for seed in range(5):
+        data, inside = ordinary(seed)
+        # One minimum needs no pivot, and the other more than the limit allows.
+        easy = data | {"q": -data["P"] @ inside}
+        for problem, needs_rescue in ((easy, False), (data | {"q": 1e3 * data["q"]}, True)):
+            point, _, status, _, steps, history = solve(problem)
+            found = SimpleNamespace(x=point.x, multipliers=point[1:])
+            assert status == jaxgp.Status.SUCCESS and kkt_error(problem, found) < 1e-6
+            assert (steps > limit) == needs_rescue
+            np.testing.assert_allclose(history.x[steps:] - np.asarray(point.x)[None], 0, atol=1e-9)
 
 
 def test_two_independent_batches_in_one_program_do_not_hang():

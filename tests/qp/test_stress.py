@@ -1,11 +1,13 @@
 import jax
 import numpy as np
+import pytest
 
 import jaxgp
 from benchmarks import known_answers, stress
+from tests.qp.judges import padded
 
-SHAPE = (8, 16, 3, True)
-solve = stress.batched_solver(linear=True)
+SHAPE, QP_SHAPE = (8, 16, 3, True), (6, 10, 3, False)
+solve, solve_qps = stress.batched_solver(linear=True), stress.batched_solver(linear=False)
 
 
 def test_a_sample_of_the_stress_benchmark():
@@ -14,9 +16,33 @@ def test_a_sample_of_the_stress_benchmark():
 
 
 def test_a_ray_does_not_hide_that_a_problem_is_infeasible():
-    solve, make = stress.batched_solver(linear=False), known_answers.make_empty_with_ray
-    results = stress.verdicts(solve, (2, 4, 0, False), range(500), make=make)
+    make = known_answers.make_empty_with_ray
+    results = stress.verdicts(solve_qps, QP_SHAPE, range(300), make=make)
     assert set(results) == {("INFEASIBLE", "solved")}
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 12), (np.float32, 6)])
+@pytest.mark.parametrize("shape", [SHAPE, QP_SHAPE], ids=["lp", "qp"])
+def test_units_change_neither_the_status_nor_the_point(shape, dtype, decades):
+    def make(*arguments, **options):
+        return known_answers.make_rescaled(*arguments, **options | {"decades": decades})
+
+    program = solve if shape[-1] else solve_qps
+    results = stress.verdicts(program, shape, range(300), dtype, make)
+    assert {verdict for _, verdict in results} == {"solved"}
+
+
+def test_float32_takes_no_conflict_for_met_however_far_out_the_minimum_lies():
+    """The strip `1 + gap <= x - y <= 1`, with a minimum far along it."""
+    lengths, gaps = np.logspace(2, 7, 300), np.resize([0.02, -0.02], 300)
+    strips = [
+        padded([-length, -length], np.eye(2), [[1, -1], [-1, 1]], [1, -1 - gap])
+        for length, gap in zip(lengths, gaps, strict=True)
+    ]
+    solutions = solve_qps(*(np.float32([s[name] for s in strips]) for name in known_answers.NAMES))
+    wanted = np.where(gaps > 0, jaxgp.Status.INFEASIBLE, jaxgp.Status.SUCCESS)
+    np.testing.assert_array_equal(solutions.status, wanted)
+    np.testing.assert_allclose(solutions.x[gaps < 0, 0], lengths[gaps < 0] + 0.49, rtol=1e-5)
 
 
 def test_an_answer_does_not_depend_on_its_neighbors():

@@ -54,3 +54,21 @@ def test_an_equality_leaves_no_room_for_a_cube():
     cube = jaxgp.chebyshev_box(jaxgp.Polyhedron(A=[1.0, 1.0], b=1.0))
     assert cube.status == jaxgp.Status.SUCCESS and cube.radius == 0
     np.testing.assert_allclose(cube.center.sum(), 1)
+
+
+def test_a_float32_projection_that_is_out_of_reach_is_nan():
+    """Five pairs of rows are opposite to within 1e-4, so some multipliers are huge."""
+
+    @jax.jit
+    def project(G, h, y):
+        region = jaxgp.Polyhedron(G, h)
+        return region.project(y), region.solve_projection(y).success
+
+    rng, found = np.random.default_rng(0), []
+    for _ in range(40):
+        G, h = rng.normal(size=(20, 10)), np.r_[np.zeros(10), rng.uniform(0.1, 2, 10)]
+        G[5:10] = 1e-4 * rng.normal(size=(5, 10)) - G[:5]
+        x, success = project(*map(np.float32, (G, h, 3 * rng.normal(size=10))))
+        assert np.isfinite(x).all() if success else np.isnan(x).all()
+        found.append(bool(success))
+    assert np.mean(found) > 0.6

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.constraints.rows import Rows
-from jaxgp.core.arrays import cut, epsilon, finite_part, largest, quotient
+from jaxgp.core.arrays import cut, epsilon, finite_part, quotient
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import Status, first_status
 from jaxgp.linalg import matrices
@@ -26,7 +26,6 @@ from jaxgp.qp.checks.residual import (
     violation,
 )
 from jaxgp.qp.problem import QP
-from jaxgp.xla.kernels import fused
 from jaxgp.xla.reductions import fold
 
 
@@ -39,7 +38,6 @@ class Proof(NamedTuple):
 
 
 @jax.jit
-@fused
 def check_certificate(qp: QP, x: jax.Array, claim: Certificate, tol: jax.Array) -> Proof:
     """Complete a candidate and check both of its parts. `x` is the point that goes with its ray."""
     claim = farkas_certificate(qp, claim.ineq, claim.eq)._replace(direction=claim.direction)
@@ -132,7 +130,8 @@ def proves_unbounded(qp: QP, certificate: Certificate) -> jax.Array:
 def without_noise(weights: jax.Array) -> jax.Array:
     """Weights of well-scaled rows, with zero for those that are only rounding."""
     sizes = jnp.abs(weights)
-    return jnp.where(sizes > _largest_defect(weights) / 10 * largest(sizes), weights, 0)
+    (heaviest,) = fold(maxima=[sizes])
+    return jnp.where(sizes > _largest_defect(weights) / 10 * heaviest, weights, 0)
 
 
 def _is_blocked(qp: QP, ray: jax.Array) -> jax.Array:
@@ -158,9 +157,10 @@ class _RowSum(NamedTuple):
 def _add_rows(general: Rows, weights: jax.Array) -> _RowSum:
     norms = matrices.norms(general.matrix)
     total, terms, shares = matrices.combine(general.matrix, weights, norms)
-    noise = precision(weights.dtype).floor * largest(weights * norms) * shares
-    pattern = matrices.entrywise(general.matrix, lambda entry, *_: jnp.sign(jnp.abs(entry)))
-    return _RowSum(total, terms, noise, jnp.abs(weights * finite_part(general.upper)) @ pattern)
+    (heaviest,) = fold(maxima=[jnp.abs(weights * norms)])
+    pattern = matrices.entrywise(general.matrix, lambda entry, *_: jnp.sign(entry))
+    at_stake = matrices.combine(pattern, weights * finite_part(general.upper), norms).terms
+    return _RowSum(total, terms, precision(weights.dtype).floor * heaviest * shares, at_stake)
 
 
 def _largest_defect(like: jax.Array) -> float:

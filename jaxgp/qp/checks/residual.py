@@ -17,7 +17,7 @@ from jaxgp.core.arrays import epsilon, finite_part, quotient
 from jaxgp.linalg import matrices
 from jaxgp.linalg.matrices import Product, times
 from jaxgp.qp.problem import QP, Point
-from jaxgp.xla.kernels import fused
+from jaxgp.xla.kernels import fused, together
 from jaxgp.xla.reductions import Terms, fold
 
 
@@ -43,6 +43,8 @@ _SINGLE = Precision(tolerance=1e-5, floor=1e-1, ceiling=1e1, leverage=1e2)
 ROUNDINGS = 8
 # The largest share of the value by which rounding can excuse a gap.
 _EXCUSED_SHARE = 0.1
+# Constraints that conflict by this share of their distance from the origin must not pass as met.
+_NOTABLE_CONFLICT = 3e-3
 
 
 def precision(dtype: DTypeLike) -> Precision:
@@ -83,6 +85,17 @@ def typical_length(largest_x: jax.Array, data_length: jax.Array) -> jax.Array:
     return jnp.maximum(largest_x, jnp.where(data_length > 0, jnp.minimum(data_length, 1), 1))
 
 
+def is_far_out(qp: QP, x: jax.Array) -> jax.Array:
+    """Whether `x` lies so far beyond the constraints that the tolerance could hide a conflict."""
+    (length,) = fold(maxima=[jnp.abs(x)])
+    own = distances(qp, matrices.norms(qp.general().matrix))
+    origin_fails = [qp.b != 0, qp.h < 0, qp.lb > 0, qp.ub < 0]
+    # A constraint as distant as the point itself may be what holds it, and says nothing of others.
+    reach, is_doubtful = fold(maxima=[[v * (2 * v < length) for v in own], origin_fails])
+    hidden = default_tolerance(x.dtype) * length
+    return (is_doubtful > 0) & (reach > 0) & (hidden > _NOTABLE_CONFLICT * reach)
+
+
 def violation(qp: QP, x: jax.Array) -> jax.Array:
     """The largest relative violation, for the feasible point that goes with a ray.
 
@@ -106,7 +119,7 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     finite gets infinity. `lean` trades run time for compile time.
     """
     general, zero = qp.general(), jnp.zeros_like(qp.q)
-    x, z = point.x, qp.weights(point.eq, point.ineq)
+    x, z = point.x, together(qp.weights(point.eq, point.ineq))
     rows = times(general.matrix, x, lean=lean)
     bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x, lean=lean)
     curvature = zero if qp.linear else matrices.diagonal(qp.P)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import Status, first_status
 from jaxgp.linalg import matrices
@@ -24,8 +25,9 @@ def screen(qp: QP, convex: jax.Array) -> jax.Array:
 def with_impossible_limits(qp: QP, certificate: Certificate) -> Certificate:
     """Give the weight one to each inequality, and each variable's bounds, that nothing meets."""
     rows, variables = _impossible(qp)
-    ineq, bounds = jnp.where(rows, 1, certificate.ineq), jnp.where(variables, 1, certificate.bounds)
-    return certificate._replace(ineq=ineq, bounds=bounds)
+    flags = Certificate(rows, jnp.zeros_like(qp.b), variables, jnp.zeros_like(qp.q))
+    (is_empty,) = fold(maxima=[[rows, variables]])
+    return select(is_empty, flags, certificate)
 
 
 def _impossible(qp: QP) -> list[jax.Array]:

@@ -17,7 +17,7 @@ class Proposal(NamedTuple):
     Attributes:
         point: The iterate.
         certificate: Weights of the rows and a direction, which may or may not prove anything.
-        is_clean: Whether the method may end here, or would rather first find exact zeros.
+        is_clean: Whether the method may end here, or hopes for a better point.
         has_progressed: Whether the last step gained, by the method's own measure.
         is_stuck: Whether no further step can be taken.
     """

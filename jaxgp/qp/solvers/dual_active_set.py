@@ -14,7 +14,7 @@ from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.solvers.tableau import DEPENDENT, Base, Pivot, Tableau, base_table, pivot_on
 from jaxgp.qp.solvers.whitening import Whitening, whiten
-from jaxgp.xla.kernels import fused, together, transposed
+from jaxgp.xla.kernels import fused, small_parts_together, together, transposed
 from jaxgp.xla.reductions import fold
 
 # Rounds with no pivot, before the proximal iteration is left to the rescue.
@@ -110,7 +110,8 @@ class DualActiveSet(QPSolver):
 
     rounds: ClassVar[Rounds] = Rounds(
         ready=lambda state: state.ready,
-        renew=lambda work, state: _renew(work, state),
+        # The column is read from the row that the scalars choose, so it must wait for them.
+        renew=lambda *now: small_parts_together(_renew(*now), "column", "step_size", "moved"),
         halt=lambda state, flag: state._replace(
             status=first_status((flag, Status.MAX_STEPS), otherwise=state.status),
             ready=state.ready & ~flag,
@@ -193,7 +194,8 @@ class DualActiveSet(QPSolver):
         # Only proximal steps between feasible points can show a ray.
         travel = (anchor.x - anchor.center) * (state.status == Status.STALLED)
         units = diagonal(factors.whitening.matrix)
-        return Proposal(point, candidate(qp, weights * factors.row_scale, travel / units, units))
+        certificate = candidate(qp, weights * factors.row_scale, travel / units, units)
+        return Proposal(point, certificate, is_clean=factors.whitening.is_trusted)
 
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
         return {"step_size": state.step_size, "working_rows": state.working.sum(dtype=jnp.int32)}
@@ -323,7 +325,7 @@ def _renew(work: Work, state: State) -> State:
 def _refresh(work: Work, state: State) -> State:
     """Recompute the point from the data: one step of iterative refinement on the working set."""
     qp, factors, anchor, working = work.problem, work.factors, state.anchor, state.working
-    whitener, proximal, _ = factors.whitening
+    whitener, proximal, *_ = factors.whitening
     eps, matrix = epsilon(qp.q), work.rows
 
     # A round with nothing to do means that the proximal subproblem is solved.
@@ -344,7 +346,7 @@ def _refresh(work: Work, state: State) -> State:
     correction = jnp.where(working, response, 0)
     values = jnp.where(working, target, values + response)
     adjustment = _push(factors, correction)
-    x, multipliers = x - adjustment, multipliers + correction
+    x, (values, multipliers) = x - adjustment, together((values, multipliers + correction))
 
     margins = jnp.maximum(work.tol * MARGIN, 4 * eps) * abs(values) + eps * abs(multipliers) / pull
     forces = jnp.abs(curving) + jnp.abs(cost)

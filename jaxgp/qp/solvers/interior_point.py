@@ -14,7 +14,7 @@ from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.solvers.schedule import Schedule
-from jaxgp.xla.kernels import fused
+from jaxgp.xla.reductions import fold
 
 # Several times what the hardest public problems take.
 _MAX_STEPS = 250
@@ -77,7 +77,6 @@ class InteriorPoint(QPSolver):
         state = State(iterate, at.z > 0, schedule, at, jnp.zeros_like(at.x), zero, jnp.bool_(False))
         return Work(scaled, cold), state
 
-    @fused
     def step(self, work: Work, state: State) -> State:
         qp, old = work.problem, state.iterate
         errors = barrier.measure(qp, old)
@@ -87,9 +86,7 @@ class InteriorPoint(QPSolver):
             qp, old, errors, schedule.damping, schedule.is_fresh, polish=polish
         )
         moved, size = barrier.advance(qp, old, target, errors, schedule.is_fresh)
-        active = _guess_active(qp, old, target, errors, *polish)
-        is_finite = jnp.isfinite(jnp.concatenate(target)).all()
-        has_new_guess = jnp.any((active != state.active) & qp.has_slack)
+        active, has_new_guess, is_finite = _guess_active(qp, old, target, errors, *polish)
         after, is_cramped = schedule.after_step(errors, size, is_finite, has_new_guess)
 
         iterate = select(is_finite & ~schedule.is_polish, moved, old)
@@ -117,15 +114,17 @@ class InteriorPoint(QPSolver):
         return {"step_size": state.step_size, "mu": mu}
 
 
-@fused
 def _guess_active(
     qp: Scaled, old: Iterate, target: Iterate, errors: Errors, is_polish: jax.Array, held: jax.Array
-) -> jax.Array:
+) -> tuple[jax.Array, ...]:
     """A row looks active when its slack shrinks faster than its multiplier (Tapia's indicator).
 
     A polish instead releases rows whose multiplier came out negative, and holds violated ones.
+    Also tell whether the guess is new, and whether the target is finite.
     """
     noise = ROUNDINGS * epsilon(target.x)
     is_violated = qp.times(target.x) - qp.d > noise * errors.primal_size
     mended = jnp.where(held, target.z >= -noise * errors.dual_size, is_violated)
-    return jnp.where(is_polish, mended, target.z * old.s > target.s * old.z)
+    active = jnp.where(is_polish, mended, target.z * old.s > target.s * old.z)
+    changes, total = fold([(active != held) & qp.has_slack, target])
+    return active, changes > 0, jnp.isfinite(total)

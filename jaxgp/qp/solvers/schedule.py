@@ -83,7 +83,6 @@ class Schedule(NamedTuple):
             due=jnp.where(is_due, errors.overall * _POLISH_AGAIN, self.due),
         )
 
-    @fused
     def after_step(
         self, errors: Errors, size: jax.Array, is_finite: jax.Array, has_new_guess: jax.Array
     ) -> tuple[Self, jax.Array]:

@@ -10,16 +10,21 @@ from jaxgp.core.module import select
 from jaxgp.linalg.dense import inverse_cholesky
 from jaxgp.qp.checks.convexity import is_convex
 from jaxgp.qp.problem import QP
+from jaxgp.qp.units import has_even_units
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch
 
 
 class Whitening(NamedTuple):
-    """`W` with `W'W = (P + diag(proximal))⁻¹`. `proximal` is zero if `P` is safely definite."""
+    """`W` with `W'W = (P + diag(proximal))⁻¹`. `proximal` is zero if `P` is safely definite.
+
+    If not, it guesses at the variables' units. That `is_trusted` unless they are lopsided.
+    """
 
     matrix: jax.Array
     proximal: jax.Array
     convex: jax.Array
+    is_trusted: jax.Array
 
 
 def whiten(qp: QP) -> Whitening:
@@ -27,14 +32,16 @@ def whiten(qp: QP) -> Whitening:
     rows = qp.general().matrix
     if qp.linear:
         proximal = _column_weights(rows)
-        return Whitening(jnp.diag(proximal**-0.5), proximal, jnp.bool_(True))
+        return Whitening(
+            jnp.diag(proximal**-0.5), proximal, jnp.bool_(True), has_even_units(qp.P, rows)
+        )
     eps = epsilon(qp.P)
     # A pivot that keeps less than this share of its diagonal has lost most of its digits.
     least_pivot = eps**0.6
 
     matrix = inverse_cholesky(qp.P)
     is_definite = jnp.all(least_pivot * diagonal(qp.P) * diagonal(matrix) ** 2 < 1)
-    plain = Whitening(matrix, jnp.zeros_like(qp.q), is_definite)
+    plain = Whitening(matrix, jnp.zeros_like(qp.q), is_definite, is_definite)
 
     def regularized() -> Whitening:
         # Each array that this closes over is stored for every chunk, so it takes only P and rows.
@@ -42,7 +49,8 @@ def whiten(qp: QP) -> Whitening:
         typical = largest(curvature / weights)
         # Small enough for the proximal iterations to be few, large enough to keep digits.
         proximal = eps**0.35 * jnp.maximum(curvature, weights * jnp.where(typical > 0, typical, 1))
-        shifted = Whitening(inverse_cholesky(qp.P + jnp.diag(proximal)), proximal, is_convex(qp))
+        whitener = inverse_cholesky(qp.P + jnp.diag(proximal))
+        shifted = Whitening(whitener, proximal, is_convex(qp), has_even_units(qp.P, rows))
         return select(is_definite, plain, shifted)
 
     return control.cond(any_in_batch(~is_definite), regularized, lambda: plain)

@@ -43,11 +43,8 @@ def test_a_run_longer_than_the_pivot_list_rebuilds_it():
     solution = jaxgp.solve_lp(c, G, data["h"], solver=PIVOTING, history=True)
     assert solution.success and solution.steps > 40 + SPARE
     assert qp_cases.kkt_errors(data, np.asarray(solution.x)[None]) < 1e-9
-    np.testing.assert_allclose(
-        solution.history.x[solution.steps :],
-        solution.x + 0 * solution.history.x[solution.steps :],
-        atol=1e-9,
-    )
+    last_rows = solution.history.x[solution.steps :]
+    np.testing.assert_allclose(last_rows - solution.x[None], 0, atol=1e-9)
 
 
 def test_the_value_rises_from_the_unconstrained_minimum_until_the_step_limit():
