@@ -71,7 +71,9 @@ def first_try(
     """
     (factors, convex), qp = shared[0], shared[1].replace(**vectors)
     outcome = attempt(qp, factors, start, options, screen(qp, convex))
-    doubted = wary & (outcome.status == Status.SUCCESS) & is_far_out(qp, outcome.point.x)
+    if not wary:
+        return outcome
+    doubted = (outcome.status == Status.SUCCESS) & is_far_out(qp, outcome.point.x)
     return outcome._replace(
         status=first_status((doubted, Status.STALLED), otherwise=outcome.status)
     )
