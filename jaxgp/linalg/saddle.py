@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.module import select
 from jaxgp.linalg.dense import cholesky, cholesky_solve, invert_lower
 from jaxgp.linalg.independent import independent_rows
+from jaxgp.linalg.pseudoinverse import pseudoinverse
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch, chunked
 
@@ -127,7 +129,7 @@ def _factor(problem: tuple[Matrices, jax.Array]) -> Factored:
     (P, rows, row_scale, units, whitener, schur), active = problem
     chosen = None
     if schur is None:
-        chosen = independent_rows(rows * units * active[:, None], epsilon(rows) ** 0.5)
+        chosen = independent_rows(rows * units * active[:, None], epsilon(rows) ** 0.75)
     rows, row_scale = _take(rows, chosen), _take(row_scale * active, chosen)
     plain = whitener, _gram(rows, whitener) if schur is None else schur
     active, is_weak = row_scale > 0, ~jnp.isfinite(whitener[-1, -1])
@@ -156,6 +158,18 @@ def _solve(factored: Factored, top: jax.Array, bottom: jax.Array) -> tuple[jax.A
         return x + free - (whitener @ (change @ rows)) @ whitener, weights + change
 
     x, weights = control.repeat(REFINEMENTS, refine, (jnp.zeros_like(top), jnp.zeros_like(target)))
+    is_active, is_kept = row_scale > 0, schur.scale > 0
+
+    def on_thin_face() -> tuple[jax.Array, jax.Array]:
+        """Rows at a tiny angle look dependent once they are squared, but not to an SVD."""
+        whitened = jnp.where(is_active[:, None], rows, 0) @ whitener.T
+        inverse, free = pseudoinverse(whitened), whitener @ (top + weight * target @ rows)
+        held = inverse @ (whitened @ free - target)
+        is_thin = jnp.sum(inverse.T * whitened) > is_kept.sum() + 0.5
+        return select(is_thin, ((free - held) @ whitener, held @ inverse), (x, weights))
+
+    has_left_out = any_in_batch(jnp.any(is_active & ~is_kept))
+    x, weights = control.cond(has_left_out, on_thin_face, lambda: (x, weights))
     weights *= row_scale
     if chosen is None:
         return x, weights

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import largest
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
@@ -14,13 +15,17 @@ from jaxgp.core.settings import own_settings
 from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Multipliers, Solution
 from jaxgp.core.status import has_point
+from jaxgp.qp.face import distance_to_face
 from jaxgp.qp.inputs import read_array, read_constraints, require_pair
-from jaxgp.qp.problem import QP
+from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.sets.base import LinearForm, Set, nan_if, store_pytrees, tolerance
 from jaxgp.sets.box import spread_bounds
 from jaxgp.sets.points import as_point, ravel
+
+# A float32 projection may be off by this share of its size: the root of the solver's tolerance.
+LARGEST_DOUBT = 3e-3
 
 
 class Polyhedron(Set):
@@ -68,10 +73,20 @@ class Polyhedron(Set):
         """The nearest point of the set, shaped like `y`.
 
         It is NaN when the set is empty, or the solver does not reach `SUCCESS`. `solve_projection`
-        tells which.
+        tells which. In float32 it is also NaN where nearly parallel rows leave the point uncertain.
         """
         solution = self.solve_projection(y, solver=solver, derivative=derivative)
-        return unseal(nan_if(~solution.success, solution.x))
+        return unseal(nan_if(~solution.success | self._is_uncertain(y, solution), solution.x))
+
+    @own_settings
+    def _is_uncertain(self, y: PyTree, solution: Solution) -> jax.Array | bool:
+        if solution.value.dtype.itemsize == 8:
+            return False
+        qp, (ineq, eq, bounds) = self._nearest_to(as_point("y", y)), solution.multipliers
+        if not isinstance(qp.P, jax.Array):
+            return False
+        point = Point(ravel(solution.x)[0], ineq, eq, ravel(bounds)[0])
+        return distance_to_face(qp, point) > LARGEST_DOUBT * largest(jnp.hstack([qp.q, point.x]))
 
     @own_settings
     def solve_projection(

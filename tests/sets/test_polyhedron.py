@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxgp
 
@@ -56,19 +57,26 @@ def test_an_equality_leaves_no_room_for_a_cube():
     np.testing.assert_allclose(cube.center.sum(), 1)
 
 
-def test_a_float32_projection_that_is_out_of_reach_is_nan():
+def test_a_float32_projection_into_a_thin_wedge_is_right_or_nan():
     """Five pairs of rows are opposite to within 1e-4, so some multipliers are huge."""
+    rng = np.random.default_rng(0)
+    G, h = rng.normal(size=(200, 20, 10)), np.r_[np.zeros(10), rng.uniform(0.1, 2, 10)]
+    G[:, 5:10] = 1e-4 * rng.normal(size=(200, 5, 10)) - G[:, :5]
+    G, h, y = map(np.float32, (G, h, rng.normal(size=(200, 10))))
 
-    @jax.jit
-    def project(G, h, y):
-        region = jaxgp.Polyhedron(G, h)
-        return region.project(y), region.solve_projection(y).success
+    def point_and_gradient(G, y):
+        x, pull_back = jax.vjp(jaxgp.Polyhedron(G, h).project, y)
+        return x, pull_back(jnp.ones_like(x))[0]
 
-    rng, found = np.random.default_rng(0), []
-    for _ in range(40):
-        G, h = rng.normal(size=(20, 10)), np.r_[np.zeros(10), rng.uniform(0.1, 2, 10)]
-        G[5:10] = 1e-4 * rng.normal(size=(5, 10)) - G[:5]
-        x, success = project(*map(np.float32, (G, h, 3 * rng.normal(size=10))))
-        assert np.isfinite(x).all() if success else np.isnan(x).all()
-        found.append(bool(success))
-    assert np.mean(found) > 0.6
+    def exact(G, y):
+        weights = scipy.optimize.nnls(np.r_[G.T, [h - G @ y]], -np.eye(11)[-1], maxiter=999)[0]
+        tight = G[weights > 0]
+        inverse = np.linalg.pinv(tight)
+        return y - inverse @ (tight @ y - h[weights > 0]), 1 - inverse @ tight.sum(1)
+
+    found = np.stack(jax.jit(jax.vmap(point_and_gradient))(G, y), axis=1)
+    errors = np.abs(found - list(map(exact, np.float64(G), np.float64(y)))).max(axis=2)
+    errors = errors[np.isfinite(found[:, 0, 0])]
+    # Rounding in the rows can still move a point across a kink of the projection.
+    assert np.mean(errors.max(axis=1) < 0.03) > 0.95
+    assert len(errors) > 0.6 * len(y)
