@@ -60,6 +60,14 @@ def repeat(count: int, body: Callable[[jax.Array, T], T], start: T) -> T:
     return scan(step, (jnp.int32(0), start), length=count)[0][1]
 
 
+def for_each(
+    first: jax.Array | int, end: jax.Array | int, body: Callable[[jax.Array, T], T], start: T
+) -> T:
+    """`lax.fori_loop` with an int32 index, for limits that may be traced."""
+    turn = lambda now: (now[0] + 1, body(*now))
+    return while_loop(lambda now: now[0] < end, turn, (jnp.int32(first), start))[1]
+
+
 def cond(flag: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`. Under `vmap` it runs both branches: for a costly one, see `only_if`."""
     if varying_axes(flag):

@@ -1,0 +1,1 @@
+"""Sparse `LDL'`: the structure is found on the host, and XLA follows the tables that result."""
