@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Each worker gets one BLAS thread, since threads that wait for a busy core are very slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-devices test-kernels test-manual lint docs bench
+.PHONY: demo test test-devices test-kernels test-manual test-slow lint docs bench
 
 # Each target installs what it needs into the virtual environment, once.
 .PRECIOUS: $(VENV)/.has-%
@@ -18,7 +18,10 @@ demo: $(VENV)/.has-base
 	$(BIN)/python examples/mpc.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not manual and not devices and not kernels" $(TESTS)
+	$(PYTEST) -m "not manual and not devices and not kernels and not slow" $(TESTS)
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow --dist load $(TESTS)
 
 test-devices: $(VENV)/.has-test
 	$(PYTEST) -m devices --dist load tests/test_devices.py

@@ -11,6 +11,7 @@ nav:
   - plots.md
   - derivatives.md
   - batches.md
+  - sparse.md
   - float32.md
   - migrating.md
   - performance.md

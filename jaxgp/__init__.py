@@ -6,12 +6,14 @@ from jaxgp.checkpoints import from_checkpoint, register_for_export, to_checkpoin
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
+from jaxgp.linalg.structured import Operator, Sparse
 from jaxgp.qp.api import solve_lp, solve_qp
 from jaxgp.qp.solvers.active_set import ActiveSet
 from jaxgp.qp.solvers.admm import ADMM
 from jaxgp.qp.solvers.affine_scaling import AffineScaling
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
+from jaxgp.qp.solvers.primal_dual import PrimalDual
 from jaxgp.sets.affine import Affine, Halfspace, Hyperplane
 from jaxgp.sets.balls import L1Ball, L2Ball, Sphere
 from jaxgp.sets.base import Set
@@ -78,7 +80,10 @@ __all__ = [
     "NonNegative",
     "Nonlinear",
     "PSDCone",
+    "Operator",
     "Polyhedron",
+    "PrimalDual",
+    "Sparse",
     "Product",
     "ProjectedGradient",
     "Rosen",

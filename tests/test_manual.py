@@ -69,3 +69,8 @@ def test_training_through_the_lp_lowers_regret():
 def test_the_learned_penalties_lower_the_test_error():
     before, after = figures(r"test error ([\d.]+)", "bilevel_regression.py")
     assert after < before
+
+
+def test_learning_the_dynamics_brings_the_plans_nearer_the_expert():
+    before, after = figures(r"loss ([\d.]+)", "learned_dynamics.py")
+    assert after < before

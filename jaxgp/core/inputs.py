@@ -14,6 +14,7 @@ from jaxgp.core.module import Module, PyTree
 INFINITE_BOUND = 1e20
 
 USE_VMAP = " For a batch, use jax.vmap."
+TRY_TRANSPOSE = " Each constraint is a row: try the transpose."
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -72,7 +73,7 @@ def shape_remedy(matrix: Any, columns: int) -> str:
     if matrix.ndim > 2:
         return USE_VMAP
     is_transposed = matrix.ndim == 2 and len(matrix) == columns
-    return " Each constraint is a row: try the transpose." if is_transposed else ""
+    return TRY_TRANSPOSE if is_transposed else ""
 
 
 def require_range(

@@ -9,7 +9,7 @@ MAX_ENTRIES = MAX_ORDER**2
 _MATRIX_FREE = (
     f"A dense solver takes up to {MAX_ORDER:,} variables, and fewer with many rows. Use "
     "jaxgp.minimize, which is matrix-free over a Box, a Simplex or another set with a cheap "
-    "projection, or a sparse solver such as PIQP or HiGHS."
+    "projection. For a QP, pass the matrices as jaxgp.Sparse or jaxgp.Operator, and no solver."
 )
 
 

@@ -1,6 +1,6 @@
 """The KKT systems of dense matrices."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ _LARGE_ORDER = 3000
 
 class DenseKKT(KKT):
     """LU with row pivoting, of an order that does not grow with the number of rows."""
+
+    is_sparse: ClassVar[bool] = False
 
     def factor(
         self,

@@ -4,7 +4,7 @@
 [        C           -diag(dual)  ] [ z ] = [ bottom ]
 """
 
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import jax
 
@@ -23,6 +23,9 @@ class Factored(Protocol):
 
 class KKT(Module):
     """How to solve these systems for one kind of matrix. `P` is symmetric and semidefinite."""
+
+    # Whether a product costs about as much as a solve, so that callers should take few of both.
+    is_sparse: ClassVar[bool] = True
 
     def factor(
         self,

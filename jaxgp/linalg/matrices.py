@@ -2,7 +2,7 @@
 
 A dense matrix is a plain array. Another kind is a pytree with `shape`, `dtype`, `M @ x`,
 `y @ M` and `abs(M)`, which registers its own version of each `singledispatch` function here, and
-has its own `KKT`. `abs`, `entrywise` and `largest` only set scales, so estimates will do.
+has its own `KKT`. For `largest` and `diagonal` estimates will do, and for `abs` a lower bound.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,12 @@ from jaxgp.core.size import require_size
 from jaxgp.xla.reductions import fold
 
 Matrix = Any
+
+
+@singledispatch
+def has_entries(matrix: Matrix) -> bool:
+    """Whether the entries can be read. If not, there is no `entrywise`, and sizes are estimates."""
+    return True
 
 
 @singledispatch
@@ -55,6 +61,12 @@ def norms(matrix: Matrix) -> jax.Array:
 def diagonal(matrix: Matrix) -> jax.Array:
     """The diagonal of a square matrix."""
     return arrays.diagonal(matrix)
+
+
+@singledispatch
+def touching(matrix: Matrix, weights: jax.Array) -> jax.Array:
+    """For each column, at least the sum of `|weights|` over the rows that have an entry there."""
+    return combine(entrywise(matrix, lambda entry, *_: jnp.sign(entry)), weights, weights).terms
 
 
 @singledispatch

@@ -11,10 +11,10 @@ from jaxgp.core.inputs import require_range, working_dtype
 from jaxgp.core.options import check_options, explain_keywords
 from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
-from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import Solution
 from jaxgp.qp.elastic import soften, without_slacks
 from jaxgp.qp.inputs import read_problem, read_vector
+from jaxgp.qp.paths import laid_out, of_one_kind
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver
@@ -54,8 +54,9 @@ def solve_qp(
 ) -> Solution:
     """Minimize `x'Px/2 + q'x` subject to `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
-    Arrays can be JAX or NumPy arrays, nested lists or `scipy.sparse` matrices, which are made
-    dense. The limit is 15,000 variables. A limit of 1e20 or more in size stands for infinity.
+    Arrays can be JAX or NumPy arrays or nested lists. Each matrix can also be a `scipy.sparse`
+    matrix, a `BCOO`, a `BCSR`, a `Sparse` or an `Operator`. With dense ones only, the limit is
+    15,000 variables. A limit of 1e20 or more in size stands for infinity.
 
     Args:
         P: A positive semidefinite matrix. Only its symmetric part counts.
@@ -70,7 +71,8 @@ def solve_qp(
         elastic: A weight `w`, or one for each row, that replaces `Gx <= h` by the penalty
             `Σ w·max(Gx - h, 0)`. The value then includes the penalty.
         solver: The method. The default is `DualActiveSet` up to 200 variables, with
-            `InteriorPoint` for what that leaves undecided and for larger problems.
+            `InteriorPoint` for what that leaves undecided and for larger problems, and
+            `PrimalDual` for an `Operator` and for sparse matrices that cannot be factored.
         tol: The bound on the relative residual. The default is 1e-9, or 1e-5 in float32.
         max_steps: The limit on iterations. The default depends on the solver and the size.
         derivative: `Implicit()`, which is the default, `Smoothed(strength)` or `Unrolled()`.
@@ -138,15 +140,16 @@ def _solve(
         raise TypeError(f"A QP or an LP takes arrays, but was given a set. {_NO_SETS}")
     qp = read_problem(working_dtype(data), *data)
     start = _read_start(qp, x0, warm_start)
+    qp, solver = of_one_kind(qp, options.solver, slacks=0 if elastic is None else len(qp.h))
+    options = options.replace(solver=solver)
+    solve = lambda qp, start: solve_problem(laid_out(qp, solver), options, start)
     if elastic is None:
-        return solve_problem(qp, options, start)
+        return solve(qp, start)
     if isinstance(elastic, bool):
         raise TypeError("elastic is the weight of the penalty. Pass a number, such as 100.0.")
     require_range("the penalty", "weight elastic", elastic, at_least=0)
     weight = read_vector("elastic", elastic, qp.q.dtype, len(qp.h), f"G has shape {qp.G.shape}")
-    require_dense_size("The problem with elastic", len(qp.q) + len(qp.h), len(qp.h))
-    soft, start = soften(qp, weight, start)
-    return without_slacks(solve_problem(soft, options, start), len(qp.q))
+    return without_slacks(solve(*soften(qp, weight, start)), len(qp.q))
 
 
 def _read_start(qp: QP, x0: Any, warm_start: Solution | None) -> Point | None:

@@ -82,11 +82,11 @@ def attempt(
         monitor = Monitor(solver, qp, work, first, options.tol, frame)
         end = loop(
             monitor.step,
-            monitor.begin(checked=solver.seeks_start or not options.max_steps),
+            monitor.begin(options.max_steps, checked=solver.seeks_start or not options.max_steps),
             running=lambda watched: (watched.findings.status == RUNNING) & ~is_refused,
             describe=lambda watched: describe(watched.state),
         )
-        state, (point, residual, certificate, *_, verdict) = end.state
+        state, (point, residual, certificate, *_, verdict), _ = end.state
         is_clean = True
         if options.unrolled:
             point, residual = solver.propose(qp, work, state).point, None

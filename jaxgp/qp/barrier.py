@@ -11,11 +11,14 @@ from jaxgp.core.module import select
 from jaxgp.qp import newton
 from jaxgp.qp.checks.residual import ROUNDINGS
 from jaxgp.qp.scaled import Pair, Scaled
+from jaxgp.xla import control
 from jaxgp.xla.kernels import fused, repeat
 from jaxgp.xla.reductions import fold
 
 # The predictor, the corrector, and two refinements of it.
 _SOLVES = 4
+# Far from the solution, which is past this power of epsilon, the refinements change nothing.
+_ROUGH_SOLVES, _FAR_POWER = 2, 0.375
 # Mehrotra's start moves slacks and multipliers inside by this times the most negative one,
 _OVERSHOOT = 1.5
 # and at least this far.
@@ -59,6 +62,11 @@ class Errors(NamedTuple):
     def overall(self) -> jax.Array:
         """The largest relative error."""
         return jnp.maximum(self.infeasibility, self.centrality)
+
+    @property
+    def is_far(self) -> jax.Array:
+        """Whether the iterate is nowhere near passing a check."""
+        return self.overall > epsilon(self.mu) ** _FAR_POWER
 
 
 class _Aim(NamedTuple):
@@ -146,7 +154,12 @@ def newton_target(
         return Pair(at.x + change.x, at.z + change.z), aim
 
     affine = _Aim(jnp.zeros_like(s), jnp.zeros_like(errors.mu))
-    at, aim = repeat(_SOLVES, improve, (Pair(x, z * used), affine))
+    start = Pair(x, z * used), affine
+    if qp.kkt.is_sparse:
+        solves = jnp.where(errors.is_far & ~is_polish, _ROUGH_SOLVES, _SOLVES)
+        at, aim = control.for_each(0, solves, improve, start)
+    else:
+        at, aim = repeat(_SOLVES, improve, start)
     return Iterate(*at, jnp.where(is_soft, slack(at, aim.products), 1))
 
 

@@ -58,6 +58,8 @@ def linearize(qp: QP, change: QP, point: Point, solved: jax.Array) -> tuple[Poin
     P, general, C = control.vary_like((clean.P, clean.general().matrix, clean.rows().matrix), x)
 
     def terms(qp: QP) -> tuple[jax.Array, ...]:
+        # An operator need not be linear in its numbers, so a NaN among them would pass the masks.
+        qp = qp if qp.has_entries else qp.cleaned()
         rows = qp.rows()
         misses = rows.matrix @ x - jnp.where(multipliers < 0, rows.lower, rows.upper)
         forces = qp.P @ x, qp.q, multipliers @ rows.matrix

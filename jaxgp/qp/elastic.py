@@ -1,9 +1,16 @@
 """The penalty `weight·Σ t` replaces `Gx <= h`, with `Gx - t <= h` and `t >= 0`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxgp.core.arrays import cut
+from jaxgp.core.module import Module, static
+from jaxgp.core.size import require_dense_size
 from jaxgp.core.solution import History, Solution
+from jaxgp.linalg.structured import Operator, Shape, Sparse, is_structured, product
 from jaxgp.qp.problem import QP, Point
 
 
@@ -12,17 +19,20 @@ def soften(qp: QP, weight: jax.Array, start: Point | None) -> tuple[QP, Point | 
     """The problem and the start in the variables `(x, t)`."""
     count, dtype = len(qp.h), qp.q.dtype
     weight, zeros = jnp.broadcast_to(weight, count), jnp.zeros(count, dtype)
+    size = len(qp.q) + count
+    if not is_structured(qp.P):
+        require_dense_size("The problem with elastic", size, count)
     soft = qp.replace(
-        P=jnp.pad(qp.P, (0, count)),
+        P=_enlarged(qp.P, (size, size)),
         q=jnp.concatenate([qp.q, weight]),
-        G=jnp.hstack([qp.G, -jnp.eye(count, dtype=dtype)]),
-        A=jnp.pad(qp.A, ((0, 0), (0, count))),
+        G=_enlarged(qp.G, (count, size), with_slacks=True),
+        A=_enlarged(qp.A, (len(qp.b), size)),
         lb=jnp.concatenate([qp.lb, zeros]),
         ub=jnp.concatenate([qp.ub, zeros + jnp.inf]),
         bounded=True,
     )
     if start is not None:
-        excess = jnp.maximum((qp.G * start.x).sum(1) - qp.h, 0)
+        excess = jnp.maximum(product(qp.G, start.x) - qp.h, 0)
         holding = jnp.where(excess > 0, 0, jnp.minimum(start.ineq - weight, 0))
         start = start._replace(
             x=jnp.concatenate([start.x, excess]), bounds=jnp.concatenate([start.bounds, holding])
@@ -42,3 +52,30 @@ def without_slacks(solution: Solution, size: int) -> Solution:
         ),
         history=history and History(history.columns | {"x": history.x[:, :size]}),
     )
+
+
+def _enlarged(matrix: Any, shape: Shape, *, with_slacks: bool = False) -> Any:
+    """The matrix in the corner of a larger one, whose new columns are zero or `-I`."""
+    rows, columns = matrix.shape
+    if isinstance(matrix, Operator):
+        return Operator(_Enlarged(matrix, shape[0], with_slacks), shape)
+    if isinstance(matrix, Sparse):
+        xp, new = np if matrix.pattern else jnp, np.arange(rows * with_slacks, dtype=np.int32)
+        values = jnp.pad(matrix.values, (0, len(new)), constant_values=-1)
+        return Sparse(
+            values, xp.append(matrix.rows, new), xp.append(matrix.columns, columns + new), shape
+        )
+    if with_slacks:
+        return jnp.hstack([matrix, -jnp.eye(rows, dtype=matrix.dtype)])
+    return jnp.pad(matrix, ((0, shape[0] - rows), (0, shape[1] - columns)))
+
+
+class _Enlarged(Module):
+    operator: Operator
+    rows: int = static()
+    with_slacks: bool = static()
+
+    def __call__(self, both: jax.Array) -> jax.Array:
+        x, slacks = cut(both, self.operator.shape[1])
+        image = self.operator.matvec(x)
+        return image - slacks if self.with_slacks else jnp.pad(image, (0, self.rows - len(image)))

@@ -1,5 +1,6 @@
 """From the arrays that a user passes to a `QP`."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.inputs import USE_VMAP, as_array, shape_remedy, widen_to_infinity
+from jaxgp.core.inputs import TRY_TRANSPOSE, USE_VMAP, as_array, shape_remedy, widen_to_infinity
 from jaxgp.core.size import require_dense_size
+from jaxgp.linalg.operator import checked
+from jaxgp.linalg.structured import Operator, Sparse, as_structured, is_structured
+from jaxgp.qp.paths import symmetric_part
 from jaxgp.qp.problem import QP
 
 
@@ -20,7 +24,18 @@ def read_array(name: str, value: Any) -> Any:
     return as_array(name, value)
 
 
+def keep_matrix(name: str, value: Any, dtype: np.dtype) -> Any:
+    """A matrix of any kind as a pytree, for a set to hold. An `Operator` is traced in `dtype`."""
+    if not is_structured(value):
+        return read_array(name, value)
+    matrix = as_structured(name, value, may_be_batched=True)
+    return checked(name, matrix, dtype) if isinstance(matrix, Operator) else matrix
+
+
 def _cast(array: Any, dtype: np.dtype) -> Any:
+    if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
+        # Under jit, a cast would trace a known matrix, and so hide its zeros.
+        return array
     # A bound such as 1e300 means infinity, and becomes it in float32.
     with np.errstate(over="ignore"):
         return array.astype(dtype)
@@ -40,7 +55,9 @@ def read_vector(
 
 
 def read_matrix(name: str, value: Any, dtype: np.dtype, columns: int, source: str) -> Any:
-    """Read a matrix, or a single row given as a vector."""
+    """Read a matrix of any kind, or a single row given as a vector."""
+    if is_structured(value):
+        return _read_structured(name, as_structured(name, value), dtype, columns, source)
     array = _cast(read_array(name, value), dtype)
     if array.ndim <= 1 and array.size in (0, columns):
         return array.reshape(array.size // columns, columns)
@@ -51,6 +68,20 @@ def read_matrix(name: str, value: Any, dtype: np.dtype, columns: int, source: st
             f"since {source}.{hint}"
         )
     return array
+
+
+def _read_structured(
+    name: str, matrix: Sparse | Operator, dtype: np.dtype, columns: int, source: str
+) -> Sparse | Operator:
+    if matrix.shape[1] != columns:
+        is_transposed = name != "P" and matrix.shape[0] == columns
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but must be a matrix with {columns} columns, "
+            f"since {source}.{TRY_TRANSPOSE if is_transposed else ''}"
+        )
+    if isinstance(matrix, Operator):
+        return checked(name, matrix, dtype)
+    return matrix.with_values(_cast(matrix.values, dtype))
 
 
 def require_pair(names: str, matrix: Any, side: Any) -> None:
@@ -69,18 +100,20 @@ def read_constraints(
         require_pair(names, matrix, side)
         matrix = read_matrix(names[0], [] if matrix is None else matrix, dtype, size, source)
         rows = f"{names[0]} has shape {matrix.shape}"
-        side = read_vector(names[1], [] if side is None else side, dtype, len(matrix), rows)
+        side = read_vector(names[1], [] if side is None else side, dtype, matrix.shape[0], rows)
         blocks += [matrix, side]
     for name, bound, missing in (("lb", lb, -math.inf), ("ub", ub, math.inf)):
         blocks.append(read_vector(name, missing if bound is None else bound, dtype, size, source))
-    return _fill_out(*blocks)
+    G, h, A, b, lb, ub = blocks
+    h, b, lb, ub = _fill_out(h, b, lb, ub, counts=(G.shape[0], A.shape[0], size))
+    return G, h, A, b, lb, ub
 
 
-@jax.jit
-def _fill_out(G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> tuple[jax.Array, ...]:
+@functools.partial(jax.jit, static_argnames="counts")
+def _fill_out(h: Any, b: Any, lb: Any, ub: Any, counts: tuple[int, ...]) -> tuple[jax.Array, ...]:
     limit = lambda side, size: jnp.broadcast_to(widen_to_infinity(side), size)
-    size = G.shape[1]
-    return G, limit(h, len(G)), A, jnp.broadcast_to(b, len(A)), limit(lb, size), limit(ub, size)
+    inequalities, equalities, size = counts
+    return limit(h, inequalities), jnp.broadcast_to(b, equalities), limit(lb, size), limit(ub, size)
 
 
 def read_problem(dtype: np.dtype, P: Any, q: Any, *constraints: Any) -> QP:
@@ -90,21 +123,21 @@ def read_problem(dtype: np.dtype, P: Any, q: Any, *constraints: Any) -> QP:
     size, source = len(q), f"{name} has shape {q.shape}"
     if size == 0:
         raise ValueError(f"{name} is empty. A problem needs at least one variable.")
-    require_dense_size(name, size)
+    is_dense = not any(map(is_structured, (P, *constraints[:4:2])))
+    if is_dense:
+        require_dense_size(name, size)
     if P is not None:
-        given = read_array("P", P)
+        given = P if is_structured(P) else read_array("P", P)
         P = read_matrix("P", given, dtype, size, source)
-        if len(P) != size:
+        if P.shape[0] != size:
             raise ValueError(
                 f"P has shape {given.shape}, but must have shape {(size, size)}, since {source}. "
                 "For a diagonal, pass jnp.diag of it."
             )
     G, h, A, b, lb, ub = read_constraints(dtype, size, source, *constraints)
-    hessian = jnp.zeros((size, size), dtype) if P is None else _symmetric_part(P)
+    if is_dense:
+        hessian = jnp.zeros((size, size), dtype) if P is None else symmetric_part(P)
+    else:
+        hessian = Sparse(np.zeros(0, dtype), [], [], (size, size)) if P is None else P
     bounded = any(bound is not None for bound in constraints[-2:])
     return QP(hessian, jnp.asarray(q), G, h, A, b, lb, ub, bounded=bounded, linear=P is None)
-
-
-@jax.jit
-def _symmetric_part(P: jax.Array) -> jax.Array:
-    return P / 2 + P.T / 2

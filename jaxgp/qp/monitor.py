@@ -12,7 +12,8 @@ from jaxgp.qp.checks.certificates import check_certificate, no_certificate
 from jaxgp.qp.checks.residual import kkt_residual
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import Proposal, QPSolver
-from jaxgp.xla.kernels import together
+from jaxgp.xla import control
+from jaxgp.xla.kernels import together, without_hoisting
 
 # Steps without progress before giving up. A barrier method can drift for dozens, and recover.
 _PATIENCE = 60
@@ -36,6 +37,8 @@ class Watched(NamedTuple):
 
     state: Any
     findings: Findings
+    # The steps that are left, if checks can be saved, since the last step must be checked.
+    left: jax.Array | None
 
 
 class Monitor(NamedTuple):
@@ -49,37 +52,48 @@ class Monitor(NamedTuple):
     work: Any
     first: Any
     tol: jax.Array
-    frame: tuple[QP, jax.Array, jax.Array]
+    frame: tuple[QP, jax.Array, jax.Array, jax.Array]
 
-    def begin(self, *, checked: bool) -> Watched:
+    def begin(self, steps: int, *, checked: bool) -> Watched:
         """The first state. To have it `checked` compiles the checks a second time."""
         proposal = jax.lax.stop_gradient(self.solver.propose(self.qp, self.work, self.first))
         unknown, nothing = jnp.full_like(self.tol, jnp.inf), no_certificate(self.qp)
         counts = jnp.bool_(False), jnp.int32(0), jnp.int32(RUNNING)
         findings = Findings(proposal.point, unknown, nothing, *counts)
         if checked:
-            findings = _review(*jax.lax.stop_gradient((self.frame, proposal, findings, self.tol)))
-        return Watched(self.first, findings)
+            findings = _review(
+                *jax.lax.stop_gradient((self.qp, self.frame, proposal, findings, self.tol))
+            )
+        left = None if proposal.is_passing is None else jnp.int32(steps)
+        return Watched(self.first, findings, left)
 
     def step(self, watched: Watched) -> Watched:
         """Take a step. Once there is a ray, only a feasible point is missing: drop `q`, restart."""
-        (state, before), problem = watched, self.work.problem
+        (state, before, left), problem = watched, self.work.problem
         work = self.work._replace(problem=problem.replace(q=problem.q * ~before.has_ray))
         state = self.solver.step(work, state)
         proposal = self.solver.propose(self.qp, work, state)
-        after = _review(*jax.lax.stop_gradient((self.frame, proposal, before, self.tol)))
+        review = lambda: _review(
+            *jax.lax.stop_gradient((self.qp, self.frame, proposal, before, self.tol))
+        )
+        if left is None or proposal.is_passing is None:
+            after = review()
+        else:
+            left, unchecked = left - 1, before._replace(idle=jnp.zeros_like(before.idle))
+            after = control.cond(proposal.is_passing & (left > 0), lambda: unchecked, review)
         restarts = after.has_ray & ~before.has_ray & (after.status == RUNNING)
-        watched = Watched(select(together(restarts), self.first, state), after)
+        watched = Watched(select(together(restarts), self.first, state), after, left)
         return watched if self.solver.unrollable else together(watched)
 
 
-def _review(frame: Any, proposal: Proposal, before: Findings, tol: jax.Array) -> Findings:
-    (qp, unit, cost), (x, ineq, eq, bounds) = frame, proposal.point
+def _review(own: QP, frame: Any, proposal: Proposal, before: Findings, tol: jax.Array) -> Findings:
+    (qp, unit, cost, is_lopsided), (x, ineq, eq, bounds) = frame, proposal.point
     point = qp.within_bounds(Point(x / unit, cost * ineq, cost * eq, cost * unit * bounds))
     ray = jnp.where(before.has_ray, before.certificate.direction, proposal.certificate.direction)
     claim = proposal.certificate._replace(direction=ray / unit)
-    proof, residual = check_certificate(qp, point.x, claim, tol), kkt_residual(qp, point, lean=True)
+    proof, balanced = check_certificate(qp, point.x, claim, tol), (qp, point)
     point = proposal.point._replace(x=point.x * unit)
+    residual = _larger_residual(balanced, (own, point), is_lopsided)
     certificate = proof.certificate._replace(bounds=proof.certificate.bounds / unit, direction=ray)
 
     finds_ray = proof.has_ray & ~before.has_ray
@@ -97,3 +111,15 @@ def _review(frame: Any, proposal: Proposal, before: Findings, tol: jax.Array) ->
     # With a ray there is no minimum, however good an earlier point looked.
     residual = jnp.where(proof.has_ray & ~is_solved, jnp.maximum(residual, 1), residual)
     return Findings(best, residual, certificate, proof.has_ray, idle, status)
+
+
+def _larger_residual(first: tuple[QP, Point], second: tuple[QP, Point], differ: jax.Array) -> Any:
+    """Either choice of lopsided units can hide an error. As a loop, the check compiles once."""
+
+    def check(turn: jax.Array, worst: jax.Array) -> jax.Array:
+        choose = lambda a, b: a if a is b else jnp.where(turn == 0, a, b)
+        return jnp.maximum(worst, kkt_residual(*jax.tree.map(choose, first, second), lean=True))
+
+    return without_hoisting(
+        control.for_each(0, 1 + differ.astype(jnp.int32), check, jnp.zeros((), first[0].q.dtype))
+    )

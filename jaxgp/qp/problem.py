@@ -10,7 +10,7 @@ from jaxgp.core.arrays import cut
 from jaxgp.core.module import Module, static
 from jaxgp.linalg.dense_kkt import DenseKKT
 from jaxgp.linalg.kkt import KKT
-from jaxgp.linalg.matrices import Matrix, finite
+from jaxgp.linalg.matrices import Matrix, finite, has_entries
 
 VECTORS = ("q", "h", "b", "lb", "ub")
 
@@ -27,8 +27,8 @@ class Point(NamedTuple):
 class QP(Module):
     """Minimize `x'Px/2 + q'x` subject to `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
-    All arrays have one dtype and their full shape. The matrices are of one kind, and `P` is
-    symmetric. `G` and `A` can have no rows, and `h`, `lb` and `ub` can hold infinities.
+    All arrays have one dtype and their full shape. Either all matrices are dense or none is, and
+    `P` is symmetric. `G` and `A` can have no rows, and `h`, `lb` and `ub` can hold infinities.
 
     Attributes:
         bounded: False when it is known at trace time that every bound is infinite.
@@ -47,6 +47,11 @@ class QP(Module):
     bounded: bool = static(default=True)
     linear: bool = static(default=False)
     kkt: KKT = DenseKKT()
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether none of the matrices is known only by its products."""
+        return all(map(has_entries, (self.P, self.G, self.A)))
 
     def objective(self, x: jax.Array) -> jax.Array:
         """The value at `x`."""

@@ -52,7 +52,8 @@ def require_qp_solver(solver: object) -> None:
     if not isinstance(solver, QPSolver | None):
         raise TypeError(
             f"solver={solver!r} cannot solve a QP or an LP. Use DualActiveSet(), InteriorPoint(), "
-            "ActiveSet(), ADMM() or, for an LP, AffineScaling(); or call jaxgp.minimize."
+            "PrimalDual(), ActiveSet(), ADMM() or, for an LP, AffineScaling(); or call "
+            "jaxgp.minimize."
         )
 
 

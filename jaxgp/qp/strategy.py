@@ -7,6 +7,7 @@ from jaxgp.core.module import PyTree, select
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.linalg.iterative_kkt import IterativeKKT
 from jaxgp.qp.attempt import Outcome, Prepared, attempt, prepare
 from jaxgp.qp.checks.certificates import check_certificate
 from jaxgp.qp.checks.residual import is_far_out
@@ -15,6 +16,7 @@ from jaxgp.qp.problem import QP, VECTORS, Point
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
+from jaxgp.qp.solvers.primal_dual import PrimalDual
 from jaxgp.qp.solvers.tableau import SPARE
 from jaxgp.qp.units import has_even_units
 from jaxgp.xla import control
@@ -32,7 +34,9 @@ MAX_CHUNK = 16
 
 def default_solvers(qp: QP) -> list[QPSolver]:
     """The default method, followed by the one that rescues what it leaves undecided."""
-    if len(qp.q) > LARGEST_FOR_PIVOTING:
+    if isinstance(qp.kkt, IterativeKKT):
+        return [PrimalDual()]
+    if len(qp.q) > LARGEST_FOR_PIVOTING or qp.kkt.is_sparse:
         return [InteriorPoint()]
     return [DualActiveSet(), InteriorPoint()]
 

@@ -5,6 +5,7 @@ fit of the logarithms (Curtis and Reid, 1972), which does not.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,21 +13,31 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.linalg import matrices
-from jaxgp.linalg.equilibration import equilibrate
+from jaxgp.linalg.equilibration import balance, equilibrate, typical
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.problem import QP
+from jaxgp.xla import control
 from jaxgp.xla.kernels import fused, repeat
 from jaxgp.xla.reductions import fold
 
+Pair = tuple[jax.Array, jax.Array]
+
 # The fit converges only linearly, but a sweep is just two products.
 _FIT_SWEEPS = 30
+# At this change of a logarithm, all sweeps that are left could not move a unit by a factor of two.
+_SETTLED = 0.02
 # The fit has done most of the work.
 _RUIZ_PASSES = 4
 # A number this far below the largest of both its row and its column is left out of the fit.
 _NEGLIGIBLE = 1e-10
 # Costs and limits count for less than matrix entries: a huge one often stands for "none".
 _VECTOR_WEIGHT = 0.25
+# The factor by which the estimated size of an operator's row or column can be off.
+_JITTER = 4
+# The most that a variable's curvature may exceed the typical one, lest the floor under the pivots
+# of a sparse factor drown that of the others.
+_STIFFEST = 1e3
 # Past this power of the tolerance, the checks' floors for one variable drown another's errors.
 _LOPSIDED_POWER = -0.8
 
@@ -47,16 +58,24 @@ class Units(NamedTuple):
 def choose_units(qp: QP) -> Units:
     """Choose units in which the rows, the point and the gradient all have a size near one."""
     general = qp.general()
-    matrix = matrices.scaled(abs(general.matrix), jnp.isfinite(general.upper))
+    matrix = matrices.scaled(general.matrix, jnp.isfinite(general.upper))
     row_sizes, needs = matrices.largest(matrix, 1), jnp.abs(general.excess(0))
     sides = jnp.abs(finite_part(general.upper)) * (row_sizes > 0)
     sides = jnp.where(sides > _NEGLIGIBLE * jnp.minimum(row_sizes, 1), sides, 0)
 
-    def sizes(factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def sizes(factors: Pair) -> Pair:
         scaled = matrices.scaled(matrix, factors[1], factors[0])
         return matrices.largest(scaled, 0), matrices.largest(scaled, 1)
 
-    columns, rows = equilibrate(sizes, _fit_logarithms(qp, matrix, sides), _RUIZ_PASSES)
+    if qp.has_entries:
+        columns, rows = equilibrate(sizes, _fit_logarithms(qp, abs(matrix), sides), _RUIZ_PASSES)
+    else:
+        start = jnp.ones_like(qp.q), quotient(row_sizes > 0, row_sizes)
+        columns, rows = map(_without_jitter, balance(qp.P, matrix, *start)[:2])
+    if qp.kkt.is_sparse:
+        # A variable that the rows barely touch would get a unit in which it bends far the most.
+        bends = matrices.diagonal(qp.P) * columns**2
+        columns *= jax.lax.rsqrt(jnp.maximum(bends / (_STIFFEST * typical(bends)), 1))
 
     # The point is as long as a typical limit, or as the constraints that the origin fails need.
     limits, needed = [rows * sides], [rows * needs * (row_sizes > 0)]
@@ -71,7 +90,7 @@ def choose_units(qp: QP) -> Units:
     length = jnp.where((count == 0) & (slope > 0) & (curvature > 0), slope / curvature, length)
     objective = quotient(1 / length, jnp.maximum(slope, curvature * length))
     rows = jnp.where(row_sizes > 0, rows / length, 0)
-    return Units(*map(_power_of_two, (columns * length, rows, objective)))
+    return Units(*map(power_of_two, (columns * length, rows, objective)))
 
 
 def has_even_units(P: Matrix, rows: Matrix) -> jax.Array:
@@ -87,13 +106,14 @@ def _is_lopsided(*measures: jax.Array) -> jax.Array:
     return spread > default_tolerance(spread.dtype) ** _LOPSIDED_POWER
 
 
-def units_to_check_in(qp: QP) -> tuple[QP, jax.Array, jax.Array]:
-    """The problem, in units that suit it if its own are lopsided, and those of `x` and the cost."""
+def units_to_check_in(qp: QP) -> tuple[QP, jax.Array, jax.Array, jax.Array]:
+    """The problem in units that suit it, if its own are lopsided; the units; and whether so."""
     x, _, cost = choose_units(qp)
-    x, cost = (jnp.where(_is_lopsided(x), unit, 1) for unit in (x, cost))
+    is_lopsided = _is_lopsided(x)
+    x, cost = (jnp.where(is_lopsided, unit, 1) for unit in (x, cost))
     G, A = (matrices.scaled(matrix, 1, x) for matrix in (qp.G, qp.A))
     P, q = matrices.scaled(qp.P, cost * x, x), cost * x * qp.q
-    return qp.replace(P=P, q=q, G=G, A=A, lb=qp.lb / x, ub=qp.ub / x), x, cost
+    return qp.replace(P=P, q=q, G=G, A=A, lb=qp.lb / x, ub=qp.ub / x), x, cost, is_lopsided
 
 
 def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -121,20 +141,40 @@ def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array
         """A vector's weighted logarithms, under the factor of its own that suits it best."""
         return weights * (logs - quotient(*fold([weights * (logs + factors), weights])))
 
-    def sweep(_: jax.Array, factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def sweep(_: jax.Array, factors: Pair) -> Pair:
         columns, rows = factors
         by_row = row_logs + present @ columns + centered(_log(sides), side_weights, rows)
         rows = quotient(-by_row, row_count)
         by_column = column_logs + rows @ present + sum(centered(*v, columns) for v in vectors)
         return quotient(-by_column, column_count), rows
 
-    columns, rows = repeat(_FIT_SWEEPS, sweep, (0 * ones, jnp.zeros_like(sides)))
+    start = 0 * ones, jnp.zeros_like(sides)
+    sweeps = _settled if qp.kkt.is_sparse else functools.partial(repeat, _FIT_SWEEPS)
+    columns, rows = sweeps(sweep, start)
     return jnp.exp(columns), jnp.exp(rows)
+
+
+def _settled(sweep: Callable[[jax.Array, Pair], Pair], start: Pair) -> Pair:
+    """Sweep only until the columns stop moving. The test pays where products are slow."""
+
+    def turn(now: tuple[jax.Array, Pair]) -> tuple[jax.Array, Pair]:
+        after = sweep(*now)
+        is_moving = jnp.ptp(after[0] - now[1][0]) > _SETTLED
+        return jnp.where(is_moving, now[0] + 1, _FIT_SWEEPS), after
+
+    return control.while_loop(lambda now: now[0] < _FIT_SWEEPS, turn, (jnp.int32(0), start))[1]
+
+
+def _without_jitter(factors: jax.Array) -> jax.Array:
+    """Give one factor to all that differ by no more than the errors of estimated sizes."""
+    common = typical(factors)
+    return jnp.where((factors < _JITTER * common) & (_JITTER * factors > common), common, factors)
 
 
 def _log(size: jax.Array) -> jax.Array:
     return jnp.log(jnp.where(size > 0, size, 1))
 
 
-def _power_of_two(factor: jax.Array) -> jax.Array:
+def power_of_two(factor: jax.Array) -> jax.Array:
+    """The factor, rounded down to one that scales without rounding."""
     return jnp.power(2, jnp.floor(jnp.log2(factor)))

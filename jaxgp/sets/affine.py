@@ -1,15 +1,20 @@
 """Sets given by linear equations, and the halfspace."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.inputs import shape_remedy, widen_to_infinity
+from jaxgp.core.inputs import shape_remedy, widen_to_infinity, working_dtype
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.linalg.pseudoinverse import pseudoinverse
+from jaxgp.linalg.structured import is_structured
+from jaxgp.qp.inputs import keep_matrix
+from jaxgp.qp.paths import is_small
 from jaxgp.sets.base import (
     ROUNDING_ERRORS,
     LinearForm,
@@ -23,26 +28,34 @@ from jaxgp.sets.base import (
     unit_of,
 )
 from jaxgp.sets.points import ravel, spread
+from jaxgp.sets.polyhedron import Polyhedron
 
 
 class Affine(VectorSet):
     """The points with `Ax = b`. The projection is `y - A⁺(Ay - b)`, with `A⁺` the pseudoinverse.
 
-    Rows may be dependent and of any scale. Rows that contradict each other give NaN.
+    Rows may be dependent and of any scale. Rows that contradict each other give NaN. A large
+    sparse `A` or `Operator` is projected onto as a `Polyhedron` is, by a QP.
 
     Examples:
         >>> print(jaxgp.Affine([[1, 1], [2, 2]], [2, 4]).project([1, 2]).round(6))
         [0.5 1.5]
     """
 
-    A: ArrayLike
+    A: Any
     b: ArrayLike
 
     def __post_init__(self) -> None:
-        store_arrays(self, "A", "b")
+        store_arrays(self, "b")
+        if is_structured(self.A):
+            vars(self)["A"] = keep_matrix("Affine's A", self.A, working_dtype(self.b))
+        else:
+            store_arrays(self, "A")
 
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project a vector."""
+        if self._needs_qp:
+            return self._polyhedron.project(y)
         A, b = self._rows(y)
         units = unit_of(A, axis=1)
         A, b = A / units[:, None], b / units
@@ -68,11 +81,29 @@ class Affine(VectorSet):
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """The least-squares solution of `A'·eq = normal`."""
         flat, _ = ravel(normal)
+        if self._needs_qp:
+            null_space = self._polyhedron.replace(b=0.0)
+            return on_rows(normal, eq=null_space.solve_projection(flat).multipliers.eq)
         A, _ = self._rows(flat)
         units = unit_of(A, axis=1)
         return on_rows(normal, eq=flat @ pseudoinverse(A / units[:, None]) / units)
 
+    def row_counts(self, x: PyTree) -> tuple[int, int] | None:
+        """No inequality, and the number of equalities."""
+        return self._polyhedron.row_counts(x) if is_structured(self.A) else super().row_counts(x)
+
+    @property
+    def _needs_qp(self) -> bool:
+        return is_structured(self.A) and not is_small(*self.A.shape[::-1])
+
+    @property
+    def _polyhedron(self) -> Polyhedron:
+        return Polyhedron(A=self.A, b=self.b)
+
     def _rows(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if is_structured(self.A):
+            form = self._polyhedron.linear_form(y)
+            return form.A, form.b
         A, b = jnp.atleast_2d(jnp.asarray(self.A, y.dtype)), jnp.asarray(self.b, y.dtype)
         if A.ndim > 2 or A.shape[1] != y.size:
             raise ValueError(

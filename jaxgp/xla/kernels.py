@@ -20,6 +20,9 @@ from jaxgp.xla.internals import with_metadata
 T = TypeVar("T")
 Arguments = ParamSpec("Arguments")
 
+# A joint kernel is not vectorized, so on longer vectors it costs more to run than it saves.
+_LONGEST_JOINED = 2048
+
 
 def fused(stage: Callable[Arguments, T]) -> Callable[Arguments, T]:
     """Mark a stage of an algorithm whose results are stored `together`. It has no derivative."""
@@ -34,7 +37,7 @@ def together(tree: T) -> T:
     for index, leaf in enumerate(leaves):
         # XLA refuses floats of two widths in one reduction.
         is_odd = leaf.dtype in floats and leaf.dtype != floats[0]
-        if leaf.size:
+        if leaf.size and (leaf.ndim > 1 or leaf.size <= _LONGEST_JOINED):
             groups[leaf.shape, is_odd and leaf.dtype.name].append(index)
     for group in groups.values():
         for index, leaf in zip(group, _add_zero([leaves[i] for i in group]), strict=True):

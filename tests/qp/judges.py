@@ -1,9 +1,12 @@
 """Problems in one shape, so that tests share compiled code, and a NumPy check of answers."""
 
+from unittest import mock
+
 import numpy as np
 
 import jaxgp
 from benchmarks.known_answers import NAMES
+from jaxgp.qp import paths
 
 SHAPE = (6, 10, 3)
 
@@ -30,8 +33,28 @@ def ordinary(seed, linear=False):
     return dict(zip(NAMES, arrays, strict=True)), inside
 
 
+class Path:
+    """Stands for the default solver, on matrices of a kind that is not made dense however small."""
+
+    linear_only = False
+
+    def __init__(self, kind):
+        self.kind = kind
+
+    def convert(self, matrix):
+        if self.kind == "Operator":
+            return jaxgp.Operator(lambda x: matrix @ x, matrix.shape)
+        return jaxgp.Sparse(matrix.ravel(), *np.indices(matrix.shape).reshape(2, -1), matrix.shape)
+
+    def solve(self, data, **options):
+        with mock.patch.object(paths, "_suits_dense", lambda *_: False):
+            return jaxgp.solve_qp(**data | {k: self.convert(data[k]) for k in "PGA"}, **options)
+
+
 def solve(data, solver, **options):
     """Solve as a QP, unless the solver takes only LPs."""
+    if isinstance(solver, Path):
+        return solver.solve(data, **options)
     if solver is not None and solver.linear_only:
         return jaxgp.solve_lp(*list(data.values())[1:], solver=solver, **options)
     return jaxgp.solve_qp(**data, solver=solver, **options)
@@ -55,4 +78,6 @@ def is_proof(data, solution):
         rates = [(G @ ray)[np.isfinite(h)], ray[np.isfinite(ub)], -ray[np.isfinite(lb)]]
         return np.concatenate([*rates, abs(A @ ray), abs(P @ ray)]).max() < -1e-7 * (q @ ray)
     value = h[z > 0] @ z[z > 0] + b @ y + ub[w > 0] @ w[w > 0] + lb[w < 0] @ w[w < 0]
-    return z.min() >= 0 and abs(z @ G + y @ A + w).max() < -1e-3 * value
+    # A first-order method stops as soon as it meets the manual's safety factor of 100.
+    share = 1e-2 if solution.solver == "PrimalDual" else 1e-3
+    return z.min() >= 0 and abs(z @ G + y @ A + w).max() < -share * value

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 import jaxgp
 from benchmarks import known_answers
 from jaxgp import Status
-from tests.qp.judges import SHAPE, is_proof, kkt_error, ordinary, padded, solve
+from tests.qp.judges import SHAPE, Path, is_proof, kkt_error, ordinary, padded, solve
 
 INF = np.inf
 ROOT = np.array([[1, 2, 0], [-8, 3, 2], [0, 1, 1]])
@@ -42,10 +42,13 @@ FAILURES = {
     "a flat valley": (padded([-1, 0], [[1, -1], [-1, 1]], lb=1), Status.UNBOUNDED),
 }
 SOLVERS = ["DualActiveSet", "InteriorPoint", "ActiveSet", "ADMM", "AffineScaling"]
+SLOW_OPERATOR = pytest.param("Operator", marks=pytest.mark.slow)
 
 
-@pytest.fixture(params=["default", *SOLVERS])
+@pytest.fixture(params=["default", *SOLVERS, "PrimalDual", "Sparse", SLOW_OPERATOR])
 def solver(request):
+    if request.param in ("Sparse", "Operator"):
+        return Path(request.param)
     return None if request.param == "default" else getattr(jaxgp, request.param)()
 
 
@@ -130,7 +133,9 @@ def test_no_false_claim_on_disguised_problems(solver):
     assert "false" not in verdicts
     # ADMM converges linearly, and DualActiveSet leaves what is ill-conditioned to the rescue.
     may_give_up = isinstance(solver, jaxgp.ADMM | jaxgp.DualActiveSet)
-    assert verdicts.count("solved") >= (85 if may_give_up else 100)
+    # A first-order method, or a factor with no pivoting, can end just short of the tolerance.
+    is_structured = isinstance(solver, jaxgp.PrimalDual | Path)
+    assert verdicts.count("solved") >= (85 if may_give_up else 95 if is_structured else 100)
 
 
 @pytest.mark.parametrize("name", SOLVERS[1:])

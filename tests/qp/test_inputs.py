@@ -83,13 +83,13 @@ def test_a_traced_step_limit_is_told_to_be_static():
         jax.jit(lambda steps: jaxgp.solve_lp([1.0], max_steps=steps))(3)
 
 
-def test_a_huge_sparse_problem_is_refused_before_it_is_filled_in():
+def test_a_huge_problem_is_refused_before_it_is_made_dense():
     huge = scipy.sparse.eye(10**6, format="csr")
     for build in (
-        lambda: jaxgp.solve_qp(huge, np.ones(10**6)),
+        lambda: jaxgp.solve_qp(huge, np.ones(10**6), solver=jaxgp.ADMM()),
         lambda: jaxgp.solve_lp(np.ones(10**6), lb=0),
-        lambda: jaxgp.solve_lp(np.ones(2), huge, np.ones(10**6)),
-        lambda: jaxgp.Polyhedron(huge, np.ones(10**6)),
+        lambda: jaxgp.solve_lp(huge),
+        lambda: jaxgp.Polyhedron(huge, np.ones(10**6)).linear_form(np.ones(10**6)),
     ):
         with pytest.raises(ValueError, match="too large.*15,000 variables.*jaxgp.minimize"):
             build()

@@ -158,8 +158,7 @@ def _add_rows(general: Rows, weights: jax.Array) -> _RowSum:
     norms = matrices.norms(general.matrix)
     total, terms, shares = matrices.combine(general.matrix, weights, norms)
     (heaviest,) = fold(maxima=[jnp.abs(weights * norms)])
-    pattern = matrices.entrywise(general.matrix, lambda entry, *_: jnp.sign(entry))
-    at_stake = matrices.combine(pattern, weights * finite_part(general.upper), norms).terms
+    at_stake = matrices.touching(general.matrix, weights * finite_part(general.upper))
     return _RowSum(total, terms, precision(weights.dtype).floor * heaviest * shares, at_stake)
 
 

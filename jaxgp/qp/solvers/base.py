@@ -20,6 +20,7 @@ class Proposal(NamedTuple):
         is_clean: Whether the method may end here, or hopes for a better point.
         has_progressed: Whether the last step gained, by the method's own measure.
         is_stuck: Whether no further step can be taken.
+        is_passing: Whether the method is on its way, so that checks can be saved; or None.
     """
 
     point: Point
@@ -27,6 +28,7 @@ class Proposal(NamedTuple):
     is_clean: Any = True
     has_progressed: Any = True
     is_stuck: Any = False
+    is_passing: jax.Array | None = None
 
 
 class QPSolver(Module):
@@ -37,6 +39,8 @@ class QPSolver(Module):
 
     # Whether the method needs P = 0.
     linear_only: ClassVar[bool] = False
+    # Whether it needs its matrices as arrays.
+    dense_only: ClassVar[bool] = True
     # Whether reverse mode can pass through `prepare`, `init`, `step` and `propose`.
     unrollable: ClassVar[bool] = False
     # Whether `init` searches for a feasible start, which may already decide the problem.

@@ -1,6 +1,6 @@
 """The primal-dual interior-point method."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ class State(NamedTuple):
     direction: jax.Array
     step_size: jax.Array
     is_polished: jax.Array
+    is_passing: jax.Array | None
 
 
 class InteriorPoint(QPSolver):
@@ -51,7 +52,7 @@ class InteriorPoint(QPSolver):
     so that the other multipliers are exactly zero. A warm start begins with that guess.
 
     Its history has `mu`. A step costs one LU factorization, of order at most `2n` plus the number
-    of equalities, or 128.
+    of equalities, or 128. With sparse matrices it costs one sparse `LDL'`.
 
     Examples:
         >>> solution = jaxgp.solve_lp(
@@ -60,6 +61,8 @@ class InteriorPoint(QPSolver):
         >>> print(solution.x.round(9), solution.multipliers.ineq.round(9))
         [0. 1.] [2.]
     """
+
+    dense_only: ClassVar[bool] = False
 
     def default_max_steps(self, qp: QP) -> int:
         return _MAX_STEPS
@@ -74,7 +77,8 @@ class InteriorPoint(QPSolver):
             at = scaled.from_point(qp, start)
             iterate = barrier.centered(scaled, at, _WARM_MARGIN)
         schedule, zero = Schedule.first(qp.q, is_warm=start is not None), jnp.zeros_like(tol)
-        state = State(iterate, at.z > 0, schedule, at, jnp.zeros_like(at.x), zero, jnp.bool_(False))
+        flags = jnp.bool_(False), jnp.bool_(False) if qp.kkt.is_sparse else None
+        state = State(iterate, at.z > 0, schedule, at, jnp.zeros_like(at.x), zero, *flags)
         return Work(scaled, cold), state
 
     def step(self, work: Work, state: State) -> State:
@@ -86,11 +90,13 @@ class InteriorPoint(QPSolver):
             qp, old, errors, schedule.damping, schedule.is_fresh, polish=polish
         )
         moved, size = barrier.advance(qp, old, target, errors, schedule.is_fresh)
-        active, has_new_guess, is_finite = _guess_active(qp, old, target, errors, *polish)
-        after, is_cramped = schedule.after_step(errors, size, is_finite, has_new_guess)
+        active, changes, is_finite = _guess_active(qp, old, target, errors, *polish)
+        after, is_cramped = schedule.after_step(errors, size, is_finite, changes)
 
         iterate = select(is_finite & ~schedule.is_polish, moved, old)
         reached = Pair(*select(schedule.is_polish, target, moved)[:2])
+        # Without a solution the error stalls, and then the checks see each certificate.
+        is_passing = errors.is_far & after.is_closer & ~schedule.is_polish
         return State(
             iterate=select(is_cramped, barrier.widened(qp, work.cold, after.room), iterate),
             active=active,
@@ -99,6 +105,7 @@ class InteriorPoint(QPSolver):
             direction=target.x - old.x,
             step_size=jnp.where(schedule.is_polish, 1, size),
             is_polished=schedule.is_polish & is_finite,
+            is_passing=is_passing if qp.kkt.is_sparse else None,
         )
 
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:
@@ -107,6 +114,7 @@ class InteriorPoint(QPSolver):
             work.problem.certificate(qp, state.at.z, state.direction),
             is_clean=state.is_polished,
             has_progressed=state.schedule.is_closer,
+            is_passing=state.is_passing,
         )
 
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
@@ -120,11 +128,11 @@ def _guess_active(
     """A row looks active when its slack shrinks faster than its multiplier (Tapia's indicator).
 
     A polish instead releases rows whose multiplier came out negative, and holds violated ones.
-    Also tell whether the guess is new, and whether the target is finite.
+    Also tell in how many rows the guess is new, and whether the target is finite.
     """
     noise = ROUNDINGS * epsilon(target.x)
     is_violated = qp.times(target.x) - qp.d > noise * errors.primal_size
     mended = jnp.where(held, target.z >= -noise * errors.dual_size, is_violated)
     active = jnp.where(is_polish, mended, target.z * old.s > target.s * old.z)
     changes, total = fold([(active != held) & qp.has_slack, target])
-    return active, changes > 0, jnp.isfinite(total)
+    return active, changes, jnp.isfinite(total)

@@ -10,8 +10,8 @@ from jaxgp.qp.barrier import Errors, least_regularization
 from jaxgp.xla.kernels import fused
 
 # Guesses of the active set in a row, before the barrier steps go on.
+# After a warm start, a guess that changes fewer rows than any before it does not count.
 _POLISH_ROUNDS = 3
-_WARM_ROUNDS = 6
 # The first polish is due at this power of epsilon, and each later one at a fraction of the last.
 _POLISH_POWER = 0.45
 _POLISH_AGAIN = 1 / 30
@@ -35,6 +35,7 @@ class Schedule(NamedTuple):
         is_fresh: Whether the iterate is a start, from which no barrier step has been taken.
         room: The length of `x` that the last start allowed for.
         rounds: The guesses of the active set that are left to try now.
+        fewest_changes: The fewest rows in which a guess has differed from the one before.
         due: The error at which the next polish begins.
         regularization: That of the barrier steps.
         least_error: The least error, by norms, of a barrier iterate.
@@ -44,6 +45,7 @@ class Schedule(NamedTuple):
     is_fresh: jax.Array
     room: jax.Array
     rounds: jax.Array
+    fewest_changes: jax.Array
     due: jax.Array
     regularization: jax.Array
     least_error: jax.Array
@@ -56,7 +58,8 @@ class Schedule(NamedTuple):
         return cls(
             is_fresh=jnp.bool_(True),
             room=number(1),
-            rounds=jnp.int32(_WARM_ROUNDS * is_warm),
+            rounds=jnp.int32(_POLISH_ROUNDS * is_warm),
+            fewest_changes=number(jnp.inf),
             due=number(epsilon(like) ** _POLISH_POWER),
             regularization=number(least_regularization(like)),
             least_error=number(jnp.inf),
@@ -84,7 +87,7 @@ class Schedule(NamedTuple):
         )
 
     def after_step(
-        self, errors: Errors, size: jax.Array, is_finite: jax.Array, has_new_guess: jax.Array
+        self, errors: Errors, size: jax.Array, is_finite: jax.Array, changes: jax.Array
     ) -> tuple[Self, jax.Array]:
         """The schedule for the next step, and whether that needs a start with more `room`."""
         eps, has_moved = epsilon(size), is_finite & ~self.is_polish
@@ -95,11 +98,13 @@ class Schedule(NamedTuple):
         is_lagging &= has_moved & (size > _SHORT_STEP) & (self.regularization > eps)
         eased = jnp.where(is_lagging, self.regularization / _NOTCH, self.regularization)
         is_closer = (errors.overall < _PROGRESS * self.least_error) & (errors.overall > eps**1.5)
+        is_settling = self.is_fresh & (changes < _PROGRESS * self.fewest_changes)
         least_error = jnp.where(is_closer, errors.overall, self.least_error)
         return self._replace(
             is_fresh=jnp.where(has_moved, is_cramped, self.is_fresh),
             room=jnp.where(is_cramped, _OUTGROWN * errors.primal_size, self.room),
-            rounds=jnp.where(self.is_polish & has_new_guess, self.rounds - 1, 0),
+            rounds=jnp.where(self.is_polish & (changes > 0), self.rounds - ~is_settling, 0),
+            fewest_changes=jnp.where(is_settling, changes, self.fewest_changes),
             regularization=jnp.where(is_finite, eased, _NOTCH * self.regularization),
             least_error=jnp.where(is_cramped, jnp.inf, least_error),
             is_closer=is_closer,

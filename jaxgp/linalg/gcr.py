@@ -1,0 +1,67 @@
+"""Generalized conjugate residuals (Eisenstat, Elman and Schultz, 1983), for a good preconditioner.
+
+Each step adds one preconditioned residual to a basis, and takes the best point in its span. That
+corrects a few wrong pivots in as many steps, where plain refinement would barely move.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.arrays import entry, quotient, with_entry
+from jaxgp.xla import control
+
+Function = Callable[[jax.Array], jax.Array]
+# A direction, and its image under the operator.
+Pair = tuple[jax.Array, jax.Array]
+
+
+class _Search(NamedTuple):
+    x: jax.Array
+    residual: jax.Array
+    directions: jax.Array
+    images: jax.Array
+    steps: jax.Array
+
+
+def gcr(
+    operator: Function,
+    preconditioner: Function,
+    right: jax.Array,
+    *,
+    tolerance: float,
+    most_steps: int,
+    damping: jax.Array | None = None,
+) -> tuple[jax.Array, jax.Array]:
+    """Minimize `|operator(x) - right|² + |damping·x|²`. Also tell whether the residual is small."""
+    target = tolerance**2 * (right @ right)
+
+    def inner(first: Pair, second: Pair) -> jax.Array:
+        plain = first[1] @ second[1]
+        return plain if damping is None else plain + damping**2 * (first[0] @ second[0])
+
+    def step(now: _Search) -> _Search:
+        def orthogonalize(index: jax.Array, new: Pair) -> Pair:
+            old = entry(now.directions, index), entry(now.images, index)
+            overlap = inner(old, new)
+            return new[0] - overlap * old[0], new[1] - overlap * old[1]
+
+        direction = preconditioner(now.residual)
+        new = control.for_each(0, now.steps, orthogonalize, (direction, operator(direction)))
+        direction, image = (quotient(part, jnp.sqrt(inner(new, new))) for part in new)
+        size = inner((direction, image), (-now.x, now.residual))
+        return _Search(
+            now.x + size * direction,
+            now.residual - size * image,
+            with_entry(now.directions, now.steps, direction),
+            with_entry(now.images, now.steps, image),
+            now.steps + 1,
+        )
+
+    blank = jnp.zeros((most_steps, len(right)), right.dtype)
+    start = _Search(jnp.zeros_like(right), right, blank, blank, jnp.int32(0))
+    running = lambda now: (now.residual @ now.residual > target) & (now.steps < most_steps)
+    end = control.while_loop(running, step, start)
+    return end.x, end.residual @ end.residual <= target

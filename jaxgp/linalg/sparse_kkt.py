@@ -1,0 +1,161 @@
+"""The KKT systems of sparse matrices whose patterns are known."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgp.core.arrays import epsilon, quotient
+from jaxgp.core.module import static
+from jaxgp.linalg import matrices
+from jaxgp.linalg.gcr import gcr
+from jaxgp.linalg.kkt import KKT, Factored, Unknowns
+from jaxgp.linalg.matrices import Matrix
+from jaxgp.linalg.sparse import ldl
+from jaxgp.linalg.sparse.matrix import CACHED_PATTERNS, lay_out
+from jaxgp.linalg.sparse.plan import Plan, make_plan
+from jaxgp.linalg.sparse.segments import NOWHERE
+from jaxgp.linalg.stacked import blocks_of
+from jaxgp.linalg.structured import Pattern, Shape, Sparse
+from jaxgp.linalg.systems import Face, System
+from jaxgp.xla import control
+from jaxgp.xla.batching import chunked
+from jaxgp.xla.constants import on_device, opaque
+
+# The limit on a plan and its factor together, in bytes.
+MAX_FACTOR_BYTES = 2**31
+# The factors on a node's cost as a leaf. A row that goes before its variables buries their
+# curvature under the inverse of its own pivot, which for an equality is next to nothing.
+_VARIABLE, _INEQUALITY, _EQUALITY = 1.0, 2.0, np.inf
+# The floor under a pivot, as a power of epsilon. Two pivots at their floors leave a rounding error
+# of epsilon over the floor, which must stay below the floor.
+_FLOOR_POWER = 0.45
+# Pivots this many times their floors leave an error below that which a Newton step allows.
+_CLEAR = 100
+# The accuracy of a solve as a power of epsilon, and its most substitutions: for a Newton step,
+# which its caller refines, and on a face, where it is the answer.
+_STEP_POWER, _STEP_SOLVES = 0.3, 10
+_FACE_POWER, _FACE_SOLVES = 0.8, 30
+
+
+class SparseKKT(KKT):
+    """`LDL'` in a fixed order, with a floor under each pivot, corrected by a Krylov method."""
+
+    plan: Plan
+    has_diagonal_P: bool = static()
+
+    def factor(
+        self,
+        P: Matrix | None,
+        C: Matrix,
+        primal: jax.Array,
+        dual: jax.Array,
+        *,
+        balance: jax.Array,
+        equalities: int,
+    ) -> Factored:
+        return _factor(self.plan, System.of(P, C, primal, dual, balance), balance)
+
+    def solve_on_face(
+        self, P: Matrix, C: Matrix, active: jax.Array, top: jax.Array, bottom: jax.Array
+    ) -> Unknowns:
+        return chunked(_solve_face, 1, _factor_face)((self.plan, P, C, active), top, bottom)
+
+    def is_definite(self, P: Matrix, shift: jax.Array) -> jax.Array:
+        diagonal = matrices.diagonal(P) + shift
+        if self.has_diagonal_P:
+            return jnp.all(diagonal > 0)
+        # The rows take part in the plan, but with no entries they change nothing.
+        diagonal = jnp.pad(diagonal, (0, len(self.plan.slots) - len(shift)), constant_values=1)
+        entries = jnp.pad(P.row_values.ravel(), (0, len(self.plan.links) - P.row_values.size))
+        floors = jnp.full_like(diagonal, jnp.finfo(shift.dtype).tiny)
+        return ldl.factor(self.plan, entries, diagonal, floors).margin > 0
+
+
+def analyzed(P: Sparse, G: Sparse, A: Sparse) -> SparseKKT | None:
+    """The solver for the patterns of these matrices, or None if its factor would be too large."""
+    patterns = tuple((matrix.pattern, matrix.shape) for matrix in (P, A, G))
+    return opaque(_analyze(patterns, MAX_FACTOR_BYTES))
+
+
+@functools.lru_cache(CACHED_PATTERNS)
+def _analyze(patterns: tuple[tuple[Pattern, Shape], ...], most_bytes: int) -> SparseKKT | None:
+    """The entries are listed as they lie in the `row_values` of `P`, `A` and `G`."""
+    counts, ends = [], []
+    for name, (pattern, shape) in zip("PAG", patterns, strict=True):
+        counts.append(shape[0])
+        if shape[0]:
+            layout = lay_out(name, pattern, shape, name == "P").by_row
+            rows = layout.rows.astype(np.int64) + sum(counts[:-1])
+            is_wanted = (layout.entries != NOWHERE) & (rows > layout.columns)
+            ends.append([np.where(is_wanted, end, 0).ravel() for end in (rows, layout.columns)])
+    reluctance = np.repeat([_VARIABLE, _EQUALITY, _INEQUALITY], counts)
+    rows, columns = np.hstack(ends)
+    plan = make_plan(rows, columns, reluctance, most_bytes)
+    return plan and SparseKKT(on_device(plan), has_diagonal_P=not ends[0][0].any())
+
+
+class _Factored(NamedTuple):
+    plan: Plan
+    system: System
+    factor: ldl.Factor
+
+    def substitute(self, right: jax.Array) -> jax.Array:
+        """Solve the scaled system, but for what the floors have changed in it."""
+        unscaled = lambda vector: quotient(vector, self.system.scale)
+        return unscaled(ldl.solve(self.plan, self.factor, unscaled(right)))
+
+    def solve(self, top: jax.Array, bottom: jax.Array) -> Unknowns:
+        def method(right: jax.Array) -> jax.Array:
+            # With all pivots well clear of their floors, the first substitution is taken as exact.
+            is_exact, tolerance = self.factor.margin > _CLEAR, epsilon(top) ** _STEP_POWER
+            times = lambda x: control.cond(is_exact, lambda: right, lambda: self.system.times(x))
+            x, _ = gcr(times, self.substitute, right, tolerance=tolerance, most_steps=_STEP_SOLVES)
+            return x
+
+        return self.system.solve(method, top, bottom)
+
+
+def _factor(plan: Plan, system: System, balance: jax.Array) -> _Factored:
+    P, C, diagonal, _ = system
+    blocks = blocks_of(C) if P is None else (P, *blocks_of(C))
+    parts = [block.row_values.ravel() for block in blocks if block.shape[0]]
+    entries = jnp.concatenate([diagonal[:0], *parts])
+    # The plan has room for P first, also where that is zero.
+    entries = jnp.pad(entries, (len(plan.links) - len(entries), 0))
+    if P is not None:
+        diagonal += jnp.pad(matrices.diagonal(P), (0, C.shape[0]))
+    is_primal = jnp.arange(len(diagonal)) < C.shape[1]
+    floors = epsilon(diagonal) ** _FLOOR_POWER * jnp.where(is_primal, balance, -1 / balance)
+    return _Factored(plan, system, ldl.factor(plan, entries, diagonal, floors))
+
+
+def _factor_face(problem: tuple[Plan, Matrix, Matrix, jax.Array]) -> tuple[Face, _Factored]:
+    plan, P, C, active = problem
+    face = Face.of(P, C, active)
+    return face, _factor(plan, face.system, jnp.ones_like(face.weight))
+
+
+def _solve_face(prepared: tuple[Face, _Factored], top: jax.Array, bottom: jax.Array) -> Unknowns:
+    """A system with no solution is solved again with damping, which drops its null directions."""
+    (face, factored), eps = prepared, epsilon(top)
+
+    def attempt(right: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        damping = jnp.where(now[0] == 0, 0, eps**_FLOOR_POWER).astype(right.dtype)
+        x, is_solved = gcr(
+            face.system.times,
+            factored.substitute,
+            right,
+            tolerance=eps**_FACE_POWER,
+            most_steps=_FACE_SOLVES,
+            damping=damping,
+        )
+        return jnp.where(is_solved, 2, now[0] + 1), x
+
+    def method(right: jax.Array) -> jax.Array:
+        again = functools.partial(attempt, right)
+        return control.while_loop(lambda now: now[0] < 2, again, (jnp.int32(0), right))[1]
+
+    return face.solve(method, top, bottom)
