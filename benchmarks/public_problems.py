@@ -3,6 +3,7 @@
     JAXGP_PROBLEMS=/path/to/problems python -m benchmarks.public_problems mpc maros netlib
 
 Each folder there holds one `.npz` file for each problem. The exit code is 1 after a false claim.
+The table of the folders named `sparse_...` is written to the page on sparse problems.
 """
 
 import collections
@@ -13,15 +14,36 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy import sparse
 
 import jaxgp
 from benchmarks.measure import peak_mib, reset_peak, timed
 from benchmarks.page import command_line, publish
 
 SETS = ("mpc", "maros", "netlib", "netlib_infeasible")
+SPARSE_SETS = ("sparse_maros", "sparse_netlib", "sparse_netlib_infeasible")
 FORMS = ("original", "permuted", "rescaled", "dual")
 NAMES = ("P", "q", "G", "h", "A", "b", "lb", "ub")
 SOLVED, FALSE_CLAIM = 1e-6, 1e-4
+
+
+def load(path):
+    """A problem's arrays. A matrix that is stored by its entries becomes a `csr_array`."""
+    problem = dict(np.load(path))
+    for name, side in ("Pq", "Gh", "Ab"):
+        if name not in problem:
+            values, *at = (problem.pop(f"{name}_{part}") for part in ("values", "rows", "columns"))
+            problem[name] = sparse.csr_array((values, at), (len(problem[side]), len(problem["q"])))
+    return problem
+
+
+def chosen(parser, sets):
+    """The folder and the path of each problem that the command line names."""
+    for name, _, pattern in (choice.partition("/") for choice in sets):
+        paths = sorted(Path(os.environ["JAXGP_PROBLEMS"], name).glob(f"{pattern or '*'}.npz"))
+        if not paths:
+            parser.error(f"JAXGP_PROBLEMS has no problem in {name}/{pattern}.")
+        yield from ((name, path) for path in paths)
 
 
 def error(problem, x):
@@ -56,7 +78,7 @@ def disguise(problem, form, rng):
         return arrays, lambda x: x[np.argsort(j)]
     if form == "rescaled":
         j, i, k, cost = (10 ** rng.uniform(-3, 3, len(vector)) for vector in (q, h, b, [0]))
-        rows = i[:, None] * G * j, np.where(G.any(1), i, 1) * h, k[:, None] * A * j, k * b
+        rows = i[:, None] * G * j, np.where(abs(G).sum(1), i, 1) * h, k[:, None] * A * j, k * b
         return (cost * j[:, None] * P * j, cost * j * q, *rows, lb / j, ub / j), lambda x: x * j
     return (P, q, G, h, A, b, lb, ub), lambda x: x
 
@@ -78,19 +100,20 @@ def dual(problem):
     return dict(zip(NAMES, arrays, strict=True)) | totals
 
 
-def solve(arrays, solver=None):
+def solve(arrays, solver=None, **options):
     """Call `solve_lp` if `P` is zero, and `solve_qp` if not."""
-    if arrays[0].any():
-        return jax.block_until_ready(jaxgp.solve_qp(*arrays, solver=solver))
-    return jax.block_until_ready(jaxgp.solve_lp(*arrays[1:], solver=solver))
+    if abs(arrays[0]).sum():
+        return jax.block_until_ready(jaxgp.solve_qp(*arrays, solver=solver, **options))
+    return jax.block_until_ready(jaxgp.solve_lp(*arrays[1:], solver=solver, **options))
 
 
 def solve_with_piqp(arrays):
-    """PIQP's status and point, from its dense solver."""
+    """PIQP's status and point, from its dense or its sparse solver."""
     import piqp
 
-    P, q, G, h, A, b, lb, ub = (np.asfortranarray(array) for array in arrays)
-    solver = piqp.DenseSolver()
+    convert = lambda v: sparse.csc_matrix(v) if sparse.issparse(v) else np.asfortranarray(v)
+    P, q, G, h, A, b, lb, ub = map(convert, arrays)
+    solver = piqp.SparseSolver() if sparse.issparse(P) else piqp.DenseSolver()
     solver.setup(P, q, A, b, G, np.full_like(h, -np.inf), h, lb, ub)
     names = {piqp.PIQP_SOLVED: "SUCCESS", piqp.PIQP_PRIMAL_INFEASIBLE: "INFEASIBLE"}
     return names.get(solver.solve(), "STALLED"), solver.result.x
@@ -149,20 +172,18 @@ def main():
 
     groups, shapes = collections.defaultdict(list), None
     print(f"{'problem':22}{'verdict':9}{'status':11}  error steps first,s again,s  PIQP,s    MiB")
-    for name, _, pattern in (choice.partition("/") for choice in options.sets):
-        paths = sorted(Path(os.environ["JAXGP_PROBLEMS"], name).glob(f"{pattern or '*'}.npz"))
-        if not paths:
-            parser.error(f"JAXGP_PROBLEMS has no problem in {name}/{pattern}.")
-        for path in paths:
-            problem = dict(np.load(path))
-            if shapes != (shapes := (problem["G"].shape, problem["A"].shape)):
-                jax.clear_caches()
-            for form in (f for f in options.forms if f != "dual" or not problem["P"].any()):
-                groups[name, form].append(row := score(problem, form, options))
-                line = "{verdict:9}{status:11}{error:7.0e}{steps:6}{first:8.1f}{again:8.3f}"
-                line += "{piqp:8.3f}{peak:7.0f}"
-                print(f"{path.stem:13}{form:9}" + line.format(**row), flush=True)
-    publish(table(groups), "reliability.md", "public", options.write)
+    for name, path in chosen(parser, options.sets):
+        problem = load(path)
+        if shapes != (shapes := (problem["G"].shape, problem["A"].shape)):
+            jax.clear_caches()
+        has_dual = not sparse.issparse(problem["P"]) and not problem["P"].any()
+        for form in (form for form in options.forms if form != "dual" or has_dual):
+            groups[name, form].append(row := score(problem, form, options))
+            line = "{verdict:9}{status:11}{error:7.0e}{steps:6}{first:8.1f}{again:8.3f}"
+            line += "{piqp:8.3f}{peak:7.0f}"
+            print(f"{path.stem:13}{form:9}" + line.format(**row), flush=True)
+    page = "sparse.md" if all(name in SPARSE_SETS for name, _ in groups) else "reliability.md"
+    publish(table(groups), page, "public", options.write)
     return int(any(row["verdict"] == "false" for rows in groups.values() for row in rows))
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
-from benchmarks import qp_cases, smooth_cases, workloads
+from benchmarks import qp_cases, smooth_cases, sparse_cases, workloads
 from benchmarks.measure import peak_mib, timed
 from benchmarks.page import DOCS, command_line, publish
 
@@ -44,6 +44,11 @@ ROWS = [
     Row("simplex_points", "jit(vmap(project))", "jaxgp", "optax", "optax"),
     Row("torsion", "jit(minimize)", "jaxgp", "scipy", "SciPy"),
     Row("drifting_qp", "jit(solve_qp), warm", "jaxgp_warm", "daqp_warm", "DAQP"),
+    Row("stagewise_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
+    Row("long_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
+    Row("factor_portfolio", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
+    Row("closed_loop", "jit(scan(solve_qp)), warm", "jaxgp", "piqp", "PIQP"),
+    Row("deblurring", "jit(grad(...))", "jaxgp", "", "none"),
 ]
 
 
@@ -64,8 +69,8 @@ def build(workload, contestant, seed):
         ours, peer = jaxgp.Simplex().project, optax.projections.projection_simplex
         call = qp_cases.simplex_call(ours if contestant == "jaxgp" else peer, y)
         return call, lambda points: qp_cases.simplex_errors(y, points), ACCURACY
-    if hasattr(smooth_cases, workload):
-        case = getattr(smooth_cases, workload)(*(() if workload == "torsion" else (seed,)))
+    if make := getattr(smooth_cases, workload, None) or getattr(sparse_cases, workload, None):
+        case = make(*(() if workload == "torsion" else (seed,)))
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
     data = getattr(qp_cases, workload)(seed)
     errors = lambda answers: qp_cases.kkt_errors(data, answers)
@@ -101,7 +106,7 @@ def serve(pipe, workload, contestant, seed):
 
 def measure(row, seed):
     """The results of jaxgp and, if it is installed, of the peer."""
-    has_peer = importlib.util.find_spec(row.peer.split("_")[0]) is not None
+    has_peer = bool(row.peer and importlib.util.find_spec(row.peer.split("_")[0]))
     context, pipes = multiprocessing.get_context("spawn"), []
     for contestant in [row.ours, row.peer][: 1 + has_peer]:
         near, far = context.Pipe()
@@ -135,7 +140,7 @@ def table(results):
         "|---|---|--:|---|--:|--:|--:|--:|--:|--:|",
     ]
     for row, (ours, *peers) in results.items():
-        time_and_ratio, error = "skipped | ", ""
+        time_and_ratio, error = "skipped | " if row.peer else " | ", ""
         for peer in peers:
             time_and_ratio = f"{1e3 * peer.seconds:,.1f} | **{peer.seconds / ours.seconds:.3g}**"
             error = accuracy_of(peer)
@@ -152,7 +157,7 @@ def plot(results, path):
 
     ratios = {row: r[1].seconds / r[0].seconds for row, r in results.items() if len(r) == 2}
     labels = [f"{row.workload}, {row.call} / {row.peer_name}" for row in ratios]
-    figure = Figure(figsize=(8, 4), layout="constrained")
+    figure = Figure(figsize=(8, 5), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh(labels, np.array(list(ratios.values())) - 1, left=1)
     axes.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios.values()], padding=3)
