@@ -14,7 +14,8 @@ class Status(enum.IntEnum):
     is NaN.
 
     Attributes:
-        SUCCESS: The residual is within the tolerance.
+        SUCCESS: The point is stationary and feasible to within the tolerance. With a default solver
+            of `minimize`, further steps also found no point that is lower by more than rounding.
         MAX_STEPS: The step limit came first.
         STALLED: The method can make no more progress.
         INFEASIBLE: No point satisfies the constraints. Under `Nonlinear`, none nearby does.
@@ -62,7 +63,7 @@ _EXPLANATIONS = {
     ),
     Status.STALLED: (
         "The solver can make no more progress, and the residual is above the tolerance; x is the "
-        "best point reached. Check that the problem is smooth, rescale it, or loosen tol."
+        "best point reached. Check that the problem is smooth, or loosen tol."
     ),
     Status.INFEASIBLE: (
         "No point satisfies the constraints. Check their signs (Gx <= h, lb <= ub). For a QP or "

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxgp.core.derivatives import Derivative, Smoothed, Unrolled
+from jaxgp.core.derivatives import Derivative, Smoothed
 from jaxgp.core.inputs import is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options, explain_keywords
+from jaxgp.core.run_options import Options
 from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.settings import full_precision
 from jaxgp.core.solution import Solution
 from jaxgp.sets.points import as_point, outline, ravel
 from jaxgp.smooth.blocks import Layout, split
-from jaxgp.smooth.checks.residual import DEFAULT_TOL
+from jaxgp.smooth.checks.scale import DEFAULT_TOL
 from jaxgp.smooth.defaults import SOLVERS
 from jaxgp.smooth.method import Solver, Start
 from jaxgp.smooth.solve import Warm, solve
@@ -54,6 +55,11 @@ def minimize(
 ) -> Solution:
     """Find a local minimum of `fun(x, *args)` over a set: a point with `x = Π(x - ∇f(x))`.
 
+    `SUCCESS` proves that the point is stationary and feasible to within `tol`, whatever the units.
+    With a default solver, further steps also found no point that is lower by more than rounding.
+    Where `fun` has second derivatives, those include Newton's and a search for negative curvature.
+    It does not prove a global minimum, or a local one where only higher derivatives could tell.
+
     The solve can be compiled, mapped and differentiated in `args`, in values that `fun` closes
     over, and in the set's numbers. A numerical failure is a status, with a zero derivative.
 
@@ -65,7 +71,7 @@ def minimize(
         args: Further arguments of `fun`, of any type.
         has_aux: Whether `fun` returns `(value, aux)`.
         solver: The method. The default suits the set and the size.
-        tol: The bound on the residual: by default 1e-8 in float64 and 1e-5 in float32.
+        tol: The bound on the relative residual: by default 1e-8 in float64 and 1e-5 in float32.
         max_steps: The limit on iterations. The default suits the solver.
         derivative: `Implicit()`, the default, or `Unrolled()`.
         warm_start: An earlier solution to start from. If that solve left no point, `x0` is used.
@@ -81,8 +87,8 @@ def minimize(
         >>> print(jax.grad(lambda target: nearest(target).sum())(jnp.array([0.2, 0.5])).round(6))
         [1. 1.]
     """
-    options = {"solver": solver, "tol": tol, "max_steps": max_steps, "warm_start": warm_start}
-    check_options("minimize", derivative=derivative, **options)
+    given = {"solver": solver, "tol": tol, "max_steps": max_steps, "warm_start": warm_start}
+    check_options("minimize", derivative=derivative, **given)
     _check_choices(solver, derivative)
     point = as_start("x0", x0, args, constraint)
     flat = ravel(point)[0]
@@ -91,18 +97,16 @@ def minimize(
         # Under shard_map a trace is typed by mesh axes, and x varies wherever the problem does.
         point = control.vary_like(point, (objective, blocks, solver, tol, warm_start))
         objective, blocks = flat_objective(fun, point, args, has_aux), split(constraint, point)
-    return solve(
-        objective,
-        blocks,
-        point,
-        jnp.asarray(DEFAULT_TOL[flat.dtype] if tol is None else tol, flat.dtype),
-        None if solver is None else solver.hoisted(point),
-        None if warm_start is None else _warm(warm_start, point),
+    options = Options(
+        solver=None if solver is None else solver.hoisted(point),
+        tol=jnp.asarray(DEFAULT_TOL[flat.dtype] if tol is None else tol, flat.dtype),
         max_steps=None if max_steps is None else int(max_steps),
-        unrolled=isinstance(derivative, Unrolled),
+        derivative=derivative,
         history=bool(history),
         progress=bool(progress),
     )
+    warm = None if warm_start is None else _warm(warm_start, point)
+    return solve(objective, blocks, point, options, warm)
 
 
 def as_start(name: str, x0: PyTree, *data: PyTree) -> PyTree:

@@ -13,7 +13,7 @@ from jaxgp.core.settings import full_precision, own_settings
 from jaxgp.linalg.dense import eigh
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.api import as_start, flat_objective
-from jaxgp.smooth.checks.scale import pattern
+from jaxgp.smooth.probes import pattern
 from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
 

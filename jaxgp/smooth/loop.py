@@ -1,4 +1,4 @@
-"""Runs a solver on the shared driver, under the judge."""
+"""Runs a solver on the shared driver, under the monitor."""
 
 from typing import NamedTuple
 
@@ -6,103 +6,134 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp import driver
 from jaxgp.core.module import PyTree, select
+from jaxgp.core.run_options import Options
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.smooth.checks.monitor import Judge, Watch, judged_part
+from jaxgp.driver import run as drive
+from jaxgp.smooth.checks.monitor import Monitor, Watch
 from jaxgp.smooth.checks.scale import Scale
-from jaxgp.smooth.method import Solver, Start, State
+from jaxgp.smooth.method import MOST_TRIALS, Start, State
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.start import first_sample, typical_sizes
 from jaxgp.xla import control, packing
 from jaxgp.xla.batching import any_in_batch
 from jaxgp.xla.reductions import fold
 
 
-class Options(NamedTuple):
-    """What the user asked of the loop."""
-
-    max_steps: int
-    history: bool
-    progress: bool
-
-
 class Outcome(NamedTuple):
-    """Where a run ended. `point` is the best one unless the run succeeded."""
+    """Where a run ended, and the sizes that were measured there and at the start."""
 
     point: State
     residual: jax.Array
     scale: Scale
+    typical: jax.Array
     steps: jax.Array
     memory: PyTree
     history: History | None
 
 
-def run(
-    problem: Problem, solver: Solver, start: Start, memory: PyTree, options: Options
-) -> Outcome:
+def run(problem: Problem, options: Options, start: Start, memory: PyTree) -> Outcome:
     """Iterate from `start`, and check the answer."""
-    state = _first_state(problem, solver, start, memory)
-    judge = Judge(lax.stop_gradient(problem), solver, options.max_steps, judged_part(state))
+    solver = options.solver
+    state = _screened(problem, start, start.state(first_sample(problem, solver, start)))
+    problem = problem.replace(typical=typical_sizes(*lax.stop_gradient((problem, state))))
+    state = _resumed(options, solver.init(problem, state), memory)
+    fixed, first_value = lax.stop_gradient((problem, state.value))
+    monitor = Monitor(fixed, solver, options.max_steps, first_value)
 
     def step(watch: Watch) -> Watch:
         # In a batch, a problem that waits for the others must not keep their inner loops busy.
         waiting = watch.due | (watch.status != RUNNING)
-        state = watch.state._replace(status=first_status((waiting, Status.STALLED)))
-        return judge.observe(watch, solver.advance(problem, state))
+        state = watch.state._replace(
+            status=first_status((waiting, Status.STALLED)),
+            has_passed=~waiting & monitor.is_on_trial(watch) & (watch.trials == 0),
+        )
+        return monitor.observe(watch, solver.advance(problem, state))
+
+    if options.history or options.progress or options.unrolled:
+        watch, history = _step_by_step(step, monitor, monitor.begin(state), problem, options)
+    else:
+        watch, history = _in_rounds(step, monitor, monitor.begin(state), options), None
+    point = watch.state._replace(own=None) if options.unrolled else watch.best.point
+    point, residual = point._replace(status=watch.status), watch.best.errors.residual
+    steps, memory = _counted_steps(watch, options), solver.memory(watch.state)
+    return Outcome(point, residual, watch.scale, problem.typical, steps, memory, history)
+
+
+def _in_rounds(step: PyTree, monitor: Monitor, first: Watch, options: Options) -> Watch:
+    """With no rows to write, a batch steps until all are due, and is reviewed together."""
+    packer = packing.Packer(first)
+    pack, unpack = packer.pack, packer.unpack
+    is_open = lambda packed: unpack(packed).status == RUNNING
+    can_step = lambda packed: is_open(packed) & ~unpack(packed).due
+    steps = lambda packed: control.while_loop(can_step, lambda p: pack(step(unpack(p))), packed)
+    end = drive(
+        lambda packed: pack(monitor.review(unpack(steps(packed)))),
+        pack(first),
+        running=lambda packed: any_in_batch(is_open(packed)),
+        describe=lambda _: {},
+        max_steps=options.max_steps + MOST_TRIALS + 1,
+    )
+    return unpack(end.state)
+
+
+def _step_by_step(
+    step: PyTree, monitor: Monitor, first: Watch, problem: Problem, options: Options
+) -> tuple[Watch, History | None]:
+    def step_and_review(watch: Watch) -> Watch:
+        watch = step(watch)
+        # A review never changes the solver's state, so reverse mode can pass it by.
+        reviewed = control.only_if(watch.due, monitor.review, lax.stop_gradient(watch))
+        return reviewed._replace(state=watch.state)
 
     def describe(watch: Watch) -> dict[str, PyTree]:
         state = watch.state
         shared = {"x": state.x, "value": state.value, "step_size": state.step_size}
-        return shared | {"residual": watch.errors.residual} | solver.record(problem, state)
+        return shared | {"residual": watch.errors.residual} | options.solver.record(problem, state)
 
-    def step_and_review(watch: Watch) -> Watch:
-        watch = step(watch)
-        if problem.unrolled:
-            return judge.review_if_due(watch)
-        return control.only_if(watch.due, judge.review, watch)
-
-    running = lambda watch: watch.status == RUNNING
-    watch, history = judge.begin(state), None
-    if options.history or options.progress or problem.unrolled:
-        settings: PyTree = options._asdict() | {"unrolled": problem.unrolled}
-        watch, _, history = driver.run(
-            step_and_review, judge.review(watch), running=running, describe=describe, **settings
-        )
-    else:
-        # With no rows to write, a batch steps until all are due, and is reviewed together.
-        packer = packing.Packer(watch)
-        pack, unpack = packer.pack, packer.unpack
-        ready = lambda packed: ~unpack(packed).due & running(unpack(packed))
-        steps = lambda packed: control.while_loop(ready, lambda p: pack(step(unpack(p))), packed)
-        end = driver.run(
-            lambda packed: pack(judge.review(unpack(steps(packed)))),
-            pack(watch),
-            running=lambda packed: any_in_batch(running(unpack(packed))),
-            describe=lambda packed: describe(unpack(packed)),
-            max_steps=options.max_steps + 1,
-        )
-        watch = unpack(end.state)
-    point = watch.state._replace(own=None) if problem.unrolled else watch.best
-    point, residual = point._replace(status=watch.status), watch.best_errors.residual
-    return Outcome(point, residual, watch.scale, watch.steps, solver.memory(watch.state), history)
+    watch, _, history = drive(
+        step_and_review,
+        monitor.review(first),
+        running=lambda watch: watch.status == RUNNING,
+        describe=describe,
+        max_steps=options.max_steps + (0 if options.unrolled else MOST_TRIALS),
+        history=options.history,
+        progress=options.progress,
+        unrolled=options.unrolled,
+    )
+    rows = jnp.minimum(jnp.arange(options.max_steps + 1), _counted_steps(watch, options))
+    return watch, jax.tree.map(lambda column: column[rows], history)
 
 
-def _first_state(problem: Problem, solver: Solver, start: Start, memory: PyTree) -> State:
-    state = solver.init(problem, start)
-    shapes = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
-    if memory is not None and shapes(memory[1]) == shapes(solver.memory(state)):
-        state = select(memory[0], solver.resume(state, memory[1]), state)
+def _counted_steps(watch: Watch, options: Options) -> jax.Array:
+    """The steps of a trial that beat nothing do not count."""
+    is_solved = watch.status == Status.SUCCESS
+    return jnp.where(is_solved, watch.best.steps, jnp.minimum(watch.steps, options.max_steps))
 
+
+def _screened(problem: Problem, start: Start, state: State) -> State:
+    """The first state, with the status of a problem that needs no step to tell."""
+    G, h, A, b, lb, ub = problem.linear
     is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-    numbers = filter(is_float, jax.tree.leaves((problem.blocks, problem.linear)))
-    finite = (start.x, problem.linear.G, problem.linear.A, problem.linear.b)
-    flaws = [jnp.isnan(a).ravel() for a in numbers] + [~jnp.isfinite(a).ravel() for a in finite]
-    gaps = [~(problem.ub - problem.lb >= 0), jnp.isnan(state.x), problem.linear.h == -jnp.inf]
-    is_flawed, has_no_point = fold(maxima=[flaws, gaps])
+    # A set may hold a NaN that it never uses, so one counts only if the projection failed.
+    numbers = filter(is_float, jax.tree.leaves(problem.blocks))
+    nans = lambda *arrays: [jnp.isnan(array).ravel() for array in arrays]
+    flaws = nans(h, lb, ub, *(0 * finite for finite in (start.x, G, A, b)))
+    gaps = [~(ub - lb >= 0), h == -jnp.inf]
+    is_flawed, holds_nan, has_failed, has_gap = (
+        most > 0 for most in fold(maxima=[flaws, nans(h, *numbers), nans(state.x), gaps])
+    )
     status = first_status(
-        (is_flawed, Status.NONFINITE),
-        (has_no_point, Status.INFEASIBLE),
-        otherwise=state.status,
+        (is_flawed | (holds_nan & has_failed), Status.NONFINITE),
+        (has_failed | has_gap, Status.INFEASIBLE),
     )
     return state._replace(status=status)
+
+
+def _resumed(options: Options, state: State, memory: PyTree) -> State:
+    """The state with the memory of a warm start, which comes with a flag that it is usable."""
+    shapes = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
+    if memory is None or shapes(memory[1]) != shapes(options.solver.memory(state)):
+        return state
+    return select(memory[0], options.solver.resume(state, memory[1]), state)

@@ -9,6 +9,9 @@ from jaxgp.core.module import Module, PyTree
 from jaxgp.core.status import RUNNING
 from jaxgp.smooth.problem import Problem, Sample
 
+# No method takes more steps than this to try to beat a point that has passed the check.
+MOST_TRIALS = 10
+
 
 class State(NamedTuple):
     """An iterate.
@@ -22,6 +25,8 @@ class State(NamedTuple):
         step_size: The length of the step that led here, as the method measures it.
         status: `RUNNING`, or why the method cannot go on: `STALLED`, `INFEASIBLE` or `UNBOUNDED`.
             Only the shared check gives `SUCCESS`.
+        has_passed: Whether `x` has just passed the check, so that this step is to look hard for
+            a lower point, as along negative curvature.
         own: Whatever else the method carries.
     """
 
@@ -32,6 +37,7 @@ class State(NamedTuple):
     eq: jax.Array
     step_size: jax.Array
     status: jax.Array
+    has_passed: jax.Array
     own: PyTree = None
 
     @property
@@ -43,6 +49,17 @@ class State(NamedTuple):
     def running(self) -> jax.Array:
         """False once this problem has ended. A batch still steps it, so inner loops should stop."""
         return self.status == RUNNING
+
+    @property
+    def multipliers(self) -> jax.Array:
+        """The multipliers of all rows, inequalities first."""
+        return jnp.concatenate([self.ineq, self.eq])
+
+    def stationarity(self, problem: Problem) -> jax.Array:
+        """The gradient of the Lagrangian, without the bounds."""
+        if not problem.by_rows:
+            return self.gradient
+        return self.gradient + problem.row_force(self.x, self.ineq, self.eq)
 
     def at(self, sample: Sample) -> "State":
         """The state, moved to another point."""
@@ -56,10 +73,16 @@ class Start(NamedTuple):
     ineq: jax.Array
     eq: jax.Array
 
-    def state(self, sample: Sample, own: PyTree = None) -> State:
+    @classmethod
+    def cold(cls, problem: Problem, x: jax.Array) -> "Start":
+        """`x` with zero multipliers."""
+        rows = jax.eval_shape(problem.constraints, x)
+        return cls(x, *(jnp.zeros(block.shape, x.dtype) for block in rows))
+
+    def state(self, sample: Sample) -> State:
         """A first state at `sample`."""
         size = jnp.zeros((), self.x.dtype)
-        return State(*sample, self.ineq, self.eq, size, jnp.int32(RUNNING), own)
+        return State(*sample, self.ineq, self.eq, size, jnp.int32(RUNNING), jnp.array(False))
 
 
 class Solver(Module):
@@ -100,8 +123,16 @@ class Solver(Module):
         """Whether an unrolled run should go on after it has converged."""
         return False
 
-    def init(self, problem: Problem, start: Start) -> State:
-        """The first state. A NaN `x` says that the set is empty."""
+    def trials(self, problem: Problem, state: State) -> jax.Array | int:
+        """How many steps must fail to beat a point that has passed the check."""
+        return 0
+
+    def first_point(self, problem: Problem, x: jax.Array) -> jax.Array:
+        """Where to begin, given a start that may be infeasible. NaN says that the set is empty."""
+        return problem.project(x)
+
+    def init(self, problem: Problem, state: State) -> State:
+        """The state at the first point, with what the method carries."""
         raise NotImplementedError
 
     def advance(self, problem: Problem, state: State) -> State:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from jaxgp.core.module import Module, PyTree, static
-from jaxgp.core.size import require_dense_size
+from jaxgp.core.size import require_dense_size, require_size
 from jaxgp.sets.base import LinearForm
 from jaxgp.sets.box import Box, clip
 from jaxgp.sets.nonlinear import NonlinearConstraints
@@ -17,6 +17,10 @@ from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.blocks import Block, Layout
 from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
+
+# With more rows than this for each variable, no array may have a side for each row twice.
+TALL = 3
+_NO_FORWARD_MODE = "Write its functions with jax.custom_jvp in place of jax.custom_vjp."
 
 
 class Sample(NamedTuple):
@@ -42,6 +46,7 @@ class Problem(Module):
         objective: Maps `x` to the value and the auxiliary output.
         blocks: The user's sets, each with its entries of `x`.
         x0: The user's start. It gives the size and the dtype.
+        typical: The size of each variable, as measured at the start.
         tol: The bound on the residual.
         linear: The bounds and, after `with_rows`, the linear rows. `h` can hold infinity.
         layout: How `x` becomes the user's pytree.
@@ -52,6 +57,7 @@ class Problem(Module):
     objective: Traced
     blocks: tuple[Block, ...]
     x0: jax.Array
+    typical: jax.Array
     tol: jax.Array
     linear: LinearForm
     layout: Layout = static()
@@ -86,8 +92,7 @@ class Problem(Module):
 
     def sizes(self, x: jax.Array) -> jax.Array:
         """How far each variable may plausibly move."""
-        width = self.ub - self.lb
-        return jnp.maximum(jnp.abs(x), jnp.where(width > 0, jnp.minimum(width, 1), 1))
+        return jnp.maximum(jnp.abs(x), self.typical)
 
     def with_rows(self) -> "Problem":
         """The view by rows and bounds, of a set whose `row_count` is not None."""
@@ -119,13 +124,25 @@ class Problem(Module):
         """The gradients of `constraints`, one to a row."""
         if not self.is_nonlinear:
             return self.linear.G, self.linear.A
-        ineq, eq = jax.jacrev(self.nonlinear)(self.varying(x))
+        # Each mode starts from an identity matrix, which for many rows would dwarf the result.
+        rows = sum(block.size for block in jax.eval_shape(self.nonlinear, x))
+        is_tall = rows > TALL * self.size and not self.reverse_only
+        if not is_tall:
+            require_size("The Jacobian of Nonlinear", (rows, rows), _NO_FORWARD_MODE)
+        ineq, eq = (jax.jacfwd if is_tall else jax.jacrev)(self.nonlinear)(self.varying(x))
         return jnp.vstack([ineq, self.linear.G]), jnp.vstack([eq, self.linear.A])
 
     def row_force(self, x: jax.Array, ineq: jax.Array, eq: jax.Array) -> jax.Array:
         """The rows' part of the Lagrangian's gradient: `∇ineq(x)'·ineq + ∇eq(x)'·eq`."""
         _, pull_back = jax.vjp(self.constraints, self.varying(x))
         return pull_back((self.varying(ineq), self.varying(eq)))[0]
+
+    def has_finite_rows(self, x: jax.Array) -> jax.Array:
+        """Whether the rows' gradients are finite, at the cost of one of them."""
+        if not (self.by_rows and self.is_nonlinear):
+            return jnp.array(True)
+        ones = (jnp.ones(rows.shape, x.dtype) for rows in jax.eval_shape(self.constraints, x))
+        return jnp.isfinite(self.row_force(x, *ones)).all()
 
     def lagrangian_gradient(self, x: jax.Array, ineq: jax.Array, eq: jax.Array) -> jax.Array:
         """The gradient of the objective plus each row times its multiplier."""
@@ -225,4 +242,4 @@ def flat_problem(
 
     lb, ub = map(jnp.concatenate, zip(*map(bounds, blocks), strict=True))
     linear = LinearForm.free(flat)._replace(lb=lb, ub=ub)
-    return Problem(objective, blocks, flat, tol, linear, Layout.of(x0))
+    return Problem(objective, blocks, flat, jnp.ones_like(flat), tol, linear, Layout.of(x0))

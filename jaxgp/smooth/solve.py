@@ -1,13 +1,14 @@
 """The compiled part of `minimize`: pick the solver, run it, and attach the derivative."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxgp.core.module import PyTree
+from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import History, Multipliers, Solution
 from jaxgp.core.status import has_point
@@ -32,53 +33,46 @@ class Warm(NamedTuple):
     memory: dict[str, PyTree]
 
 
-@functools.partial(jax.jit, static_argnames=("max_steps", "unrolled", "history", "progress"))
+@jax.jit
 @own_settings
 def solve(
-    objective: Traced,
-    blocks: tuple[Block, ...],
-    x0: PyTree,
-    tol: jax.Array,
-    solver: Solver | None,
-    warm: Warm | None,
-    *,
-    max_steps: int | None,
-    unrolled: bool,
-    history: bool,
-    progress: bool,
+    objective: Traced, blocks: tuple[Block, ...], x0: PyTree, options: Options, warm: Warm | None
 ) -> Solution:
     """Solve a problem whose input has been checked, and whose closures have been hoisted."""
-    problem = flat_problem(objective, blocks, x0, tol).replace(unrolled=unrolled)
-    method = default_solver(problem) if solver is None else solver
+    problem = flat_problem(objective, blocks, x0, options.tol).replace(unrolled=options.unrolled)
+    method = _in_dtype(options.solver or default_solver(problem), problem.x0.dtype)
     require_suitable(method, problem)
     if method.uses_rows:
         problem = problem.with_rows()
-    as_working = lambda leaf: jnp.asarray(leaf, problem.x0.dtype)
-    is_number = lambda leaf: isinstance(leaf, Traced)
-    method = jax.tree.map(lambda a: a if is_number(a) else as_working(a), method, is_leaf=is_number)
-    if max_steps is None:
-        max_steps = DEFAULT_UNROLLED_STEPS if unrolled else method.default_max_steps(problem)
-    run = functools.partial(loop.run, options=loop.Options(max_steps, history, progress))
-    inputs = (problem, method, *_start(problem, method, warm))
+    options = options.replace(solver=method)
+    if options.max_steps is None:
+        steps = DEFAULT_UNROLLED_STEPS if options.unrolled else method.default_max_steps(problem)
+        options = options.replace(max_steps=steps)
+    inputs = (problem, options, *_start(problem, method, warm))
 
     def differentiable_run(inputs: PyTree) -> Solution:
-        problem, outcome = inputs[0], run(*inputs)
-        face = derivative.face_of(problem, outcome)
-        answer = derivative.answer_at(problem, face, *outcome.point.sample)
+        problem, outcome = inputs[0], loop.run(*inputs)
+        anchor = derivative.anchor_of(problem, outcome)
+        answer = derivative.answer_at(problem, anchor, *outcome.point.sample)
         return _solution(problem, method, outcome, answer)
 
-    if unrolled:
+    if options.unrolled:
         return derivative.unrolled(differentiable_run, inputs)
-    outcome = chunked(run, method.batch_width(problem))(*lax.stop_gradient(inputs))
+    outcome = chunked(loop.run, method.batch_width(problem))(*lax.stop_gradient(inputs))
     fixed = lax.stop_gradient((problem.x0, problem.tol))
     answer = derivative.implicit_answer(problem.replace(x0=fixed[0], tol=fixed[1]), outcome)
     return _solution(problem, method, outcome, answer)
 
 
+def _in_dtype(solver: Solver, dtype: DTypeLike) -> Solver:
+    is_function = lambda leaf: isinstance(leaf, Traced)
+    convert = lambda leaf: leaf if is_function(leaf) else jnp.asarray(leaf, dtype)
+    return jax.tree.map(convert, solver, is_leaf=is_function)
+
+
 def _start(problem: Problem, solver: Solver, warm: Warm | None) -> tuple[Start, PyTree]:
     """The start, and any memory with a flag that says whether to use it."""
-    rows = jax.eval_shape(problem.constraints, problem.x0)
-    cold = Start(problem.x0, *(jnp.zeros(row.shape, row.dtype) for row in rows))
+    cold = Start.cold(problem, problem.x0)
     if warm is None:
         return control.vary_like(cold), None
     # A failed solve leaves NaN, and a loop of warm starts must recover from it.

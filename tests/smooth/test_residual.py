@@ -51,7 +51,7 @@ def test_a_far_start_or_a_large_constant_does_not_loosen_the_test(seed, weight, 
 def test_a_start_at_the_solution_takes_no_step(seed, weight):
     f = quadratic(seed)
     again = rescaled(f, rescaled(f, weight=weight).x, weight)
-    assert again.success and again.steps <= (weight > 1)
+    assert again.success and again.steps <= int(weight > 1)
 
 
 @given(st.integers(0, 999), factors, st.sampled_from([0.0, 1e4]))

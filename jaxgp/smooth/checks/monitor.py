@@ -1,7 +1,8 @@
 """Watches a solver's iterates, keeps the best, and decides when and how the run ends.
 
-Each step measures the residual against the last known scale, which is cheap. Only a review, which
-measures the scale afresh, can end the run.
+Each step measures the residual against the last known scale, which is cheap. A point that passes
+goes on trial: the solver takes more steps, and if they lower the value by more than rounding, the
+run goes on. Only a review, which measures the scale afresh, can end the run.
 """
 
 from typing import NamedTuple
@@ -9,185 +10,263 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.inputs import INFINITE_BOUND
-from jaxgp.core.module import PyTree, select
+from jaxgp.core.module import select
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.smooth.checks.residual import Errors, admissible, errors, rounding_share
-from jaxgp.smooth.checks.scale import Scale, measure
+from jaxgp.smooth.checks.escape import Escape
+from jaxgp.smooth.checks.residual import Errors, admissible, errors, stationarity_errors
+from jaxgp.smooth.checks.scale import DEFAULT_TOL, ROUNDING_ERRORS, Scale, measure
 from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.search.backtracking import value_noise
-from jaxgp.xla import control
 from jaxgp.xla.reductions import fold
 
 # After this many idle steps in a row, what is left of the residual may be rounding.
 IDLE_BEFORE_REVIEW = 3
 # The scale is also measured at this step, and each time that the count has doubled since.
 FIRST_ROUTINE_REVIEW = 32
-# A step is short if it moves x by less than epsilon to this power, relative to x.
+# A step is short if it moves each variable by less than epsilon to this power of its size.
 SHORT_STEP_POWER = 0.25
-# An objective below minus the dtype's largest number to this power has no lower bound.
-BOTTOMLESS_POWER = 0.8
-# Nor has one that, at an infinite x, still falls by this share of its fall so far as x doubles.
-STILL_FALLING = 1e-3
-# Grown by the first factor, x may be on its way there. By the second, rounding may stop it short.
-SUSPECT_GROWTH = 1e3
-LOST_GROWTH = 1e12
+# A step that gains less than this share of a value near zero is a crawl.
+CRAWL = 1e-2
+
+
+class Iterate(NamedTuple):
+    """A point with its multipliers, its errors, and the steps that led to it."""
+
+    point: State
+    errors: Errors
+    steps: jax.Array
+
+
+class Progress(NamedTuple):
+    """What a new iterate shows.
+
+    Attributes:
+        beats: Whether it is lower than the best point by more than rounding.
+        is_short: Whether the step to it was short.
+        is_finite: Whether its value and gradient are.
+        growth: How many times its typical size a variable has.
+    """
+
+    beats: jax.Array
+    is_short: jax.Array
+    is_finite: jax.Array
+    growth: jax.Array
 
 
 class Watch(NamedTuple):
-    """A solver's state, and what has been seen of its run."""
+    """A solver's state, and what has been seen of its run.
+
+    Attributes:
+        state: The solver's state.
+        errors: Those of `state`.
+        steps: The steps taken.
+        scale: That of the last review.
+        best: The iterate to return.
+        trials: The steps since that one passed the check.
+        least: The least errors since the last review.
+        idle: The short steps in a row that improved nothing.
+        due: Whether a review comes next.
+        reason: Why the run must end at that review, or `RUNNING`.
+        status: How the run ended, or `RUNNING`.
+    """
 
     state: State
     errors: Errors
-    scale: Scale
-    best: State
-    best_errors: Errors
-    least: Errors
     steps: jax.Array
+    scale: Scale
+    best: Iterate
+    trials: jax.Array
+    least: Errors
     idle: jax.Array
     due: jax.Array
     reason: jax.Array
     status: jax.Array
 
+    @property
+    def last(self) -> Iterate:
+        """The latest iterate, cut off from any derivative."""
+        point = admissible(lax.stop_gradient(self.state._replace(own=None)))
+        return Iterate(point, self.errors, self.steps)
 
-class Judge(NamedTuple):
+
+class Monitor(NamedTuple):
     """The rules by which a run ends. No derivative passes through them."""
 
     problem: Problem
     solver: Solver
     max_steps: int
-    first: State
+    first_value: jax.Array
 
     def begin(self, state: State) -> Watch:
         """The watch before the first review."""
-        point = judged_part(state)
-        unknown = Errors(*[jnp.full_like(point.value, jnp.inf)] * 2)
-        zero, due, status = jnp.int32(0), jnp.array(True), jnp.int32(RUNNING)
-        scale = Scale.unit(point)
-        reason = self._reason_to_end(point, zero, zero, point.sample.is_finite, False)
-        return Watch(
-            state, unknown, scale, point, unknown, unknown, zero, zero, due, reason, status
-        )
+        unknown = Errors(*[jnp.full_like(self.first_value, jnp.inf)] * 3)
+        zero, due, running = jnp.int32(0), jnp.array(True), jnp.int32(RUNNING)
+        seen = Scale.unit(state), Iterate(state, unknown, zero), zero, unknown, zero
+        watch = Watch(state, unknown, zero, *seen, due, running, running)
+        watch = watch._replace(best=watch.last)
+        return watch._replace(reason=self._reason_to_end(watch, watch.last.point.sample.is_finite))
+
+    def is_on_trial(self, watch: Watch) -> jax.Array:
+        """Whether the best point has passed, and waits only for the steps that try to beat it."""
+        return watch.best.errors.pending <= self.problem.tol
 
     def observe(self, watch: Watch, state: State) -> Watch:
         """Take in a new iterate, and say whether a review is due."""
-        if self.problem.unrolled and self.solver.fixed_length():
+        if self._has_fixed_length:
             state = state._replace(status=watch.state.status)
-        point, steps = judged_part(state), watch.steps + 1
-        now = self._errors(point, watch.scale, has_stopped=False)
-        improved = (point.value < watch.best.value) & (now.violation <= watch.least.violation)
-        improved |= (now.residual < watch.least.residual) | (now.violation < watch.least.violation)
-        move = point.x - lax.stop_gradient(watch.state.x)
-        climb, moved, size = fold([point.gradient * point.x], [jnp.abs(move), jnp.abs(point.x)])
-        is_short = moved <= epsilon(point.x) ** SHORT_STEP_POWER * size
-        idle = jnp.where(is_short & ~improved, watch.idle + 1, 0)
-        is_best = self._is_better(point, now, watch) | self.problem.unrolled
-        best, best_errors = select(is_best, (point, now), (watch.best, watch.best_errors))
-        least = Errors(*map(jnp.fmin, now, watch.least))
-        watch = watch._replace(state=state, errors=now, steps=steps, idle=idle, least=least)
-        is_routine = (steps >= FIRST_ROUTINE_REVIEW) & (steps & (steps - 1) == 0)
-        looks_solved = ~(now.residual > self.problem.tol) | (idle == IDLE_BEFORE_REVIEW)
-        is_unbounded = self._falls_forever(point, climb, size) & (now.violation <= self.problem.tol)
-        is_finite = jnp.isfinite(point.value) & ~jnp.isnan(climb)
-        reason = self._reason_to_end(point, steps, idle, is_finite, is_unbounded)
-        due = looks_solved | is_routine | (reason != RUNNING)
-        return watch._replace(best=best, best_errors=best_errors, due=due, reason=reason)
+        before, watch = watch.last, watch._replace(state=state, steps=watch.steps + 1)
+        point = watch.last.point
+        now = self._errors(point, watch.scale)
+        watch = watch._replace(errors=now)
+        progress = self._progress(watch, before.point)
+        stands = self.is_on_trial(watch) & ~progress.beats
+        # A point that passed with the allowance for a stopped run keeps it during its trial.
+        kept = jnp.where(stands & (watch.idle >= IDLE_BEFORE_REVIEW), watch.idle, 0)
+        watch = watch._replace(
+            best=self._best(watch, stands),
+            trials=jnp.where(stands, watch.trials + 1, 0),
+            least=Errors(*map(jnp.fmin, now, watch.least)),
+            idle=jnp.where(progress.is_short & ~self._has_improved(watch), watch.idle + 1, kept),
+        )
+
+        reason = self._reason_to_end(watch, progress.is_finite)
+        is_routine = (watch.steps >= FIRST_ROUTINE_REVIEW) & (watch.steps & (watch.steps - 1) == 0)
+        due = ~(now.pending > self.problem.tol) | is_routine | (watch.idle == IDLE_BEFORE_REVIEW)
+        due |= reason != RUNNING
+        due = jnp.where(self.is_on_trial(watch), self._has_stood_trial(watch), due)
+        due |= (reason > Status.STALLED) | self._escape(point).is_due(progress.growth)
+        return watch._replace(due=due, reason=reason)
 
     def review(self, watch: Watch) -> Watch:
-        """Measure the scale and the residual afresh, at the best point if the run must end."""
-        reason = watch.reason
-        ending = reason != RUNNING
-        is_last = (watch.errors.residual <= self.problem.tol) | ~ending
-        point = select(is_last, judged_part(watch.state), watch.best)
-        scale = self._without_excuse_for_escaping(point, measure(self.problem, point))
-        has_stopped = ending | (watch.idle >= IDLE_BEFORE_REVIEW)
-        now = self._errors(point, scale, has_stopped)
-        solved = now.residual <= self.problem.tol
-        if self.problem.unrolled and self.solver.fixed_length():
-            solved &= ending
+        """Measure the scale and the residual afresh, at the point that might be returned."""
+        tol = self.problem.tol
+        is_unbounded = self._escape(watch.last.point).is_unbounded() & (
+            watch.errors.violation <= tol
+        )
+        reason = first_status((is_unbounded, Status.UNBOUNDED), otherwise=watch.reason)
+        must_end = reason != RUNNING
+        is_best = self.is_on_trial(watch) | (must_end & ~(watch.errors.residual <= tol))
+        is_best |= watch.steps > self.max_steps
+        point, _, steps = select(is_best, watch.best, watch.last)
+        has_stopped = (reason == Status.STALLED) | (watch.idle >= IDLE_BEFORE_REVIEW)
+        scale = measure(self.problem, point, has_stopped)
+        now = self._errors(point, scale)
+        now = now._replace(pending=jnp.where(has_stopped | must_end, now.residual, now.pending))
+        passes = (now.pending <= tol) & ~self._is_suspect(point, scale)
+        # Past the step limit, only a trial goes on.
+        passes &= (watch.steps <= self.max_steps) | self.is_on_trial(watch)
+        now = now._replace(pending=jnp.where(passes, now.pending, jnp.inf))
+
+        # A batch also reviews the problems that have ended, and must leave them as they are.
+        is_open = watch.status == RUNNING
+        is_best = is_open & (is_best | passes | (steps == watch.best.steps))
+        watch = watch._replace(
+            errors=select(steps == watch.steps, now, watch.errors),
+            scale=select(is_open, scale, watch.scale),
+            best=select(is_best, Iterate(point, now, steps), watch.best),
+            trials=jnp.where(passes & self.is_on_trial(watch), watch.trials, 0),
+            # A record set against an older scale says nothing about this one.
+            least=select(watch.idle == 0, now, watch.least),
+            due=jnp.array(False),
+        )
+        is_solved = passes & self._has_stood_trial(watch)
+        is_refused = (watch.steps == 0) & (reason == Status.INFEASIBLE)
         status = first_status(
-            (watch.status != RUNNING, watch.status),
-            (reason == Status.NONFINITE, reason),
-            ((watch.steps == 0) & (reason == Status.INFEASIBLE), reason),
-            (solved, Status.SUCCESS),
+            (~is_open, watch.status),
+            ((reason == Status.NONFINITE) | is_refused, reason),
+            (is_solved & (must_end | (not self._has_fixed_length)), Status.SUCCESS),
             ((watch.steps == 0) & jnp.isnan(now.residual), Status.NONFINITE),
+            # A trial is not counted, so it may go past the limit.
+            (passes & (reason <= Status.STALLED), RUNNING),
             otherwise=reason,
         )
-        is_same = jnp.all(point.x == watch.best.x)
-        keep = solved | is_same | ~is_last
-        best, best_errors = select(keep, (point, now), (watch.best, watch.best_errors))
-        # A record set against an older scale says nothing about this one.
-        least = select(watch.idle == 0, now, watch.least)
-        return watch._replace(
-            errors=select(is_last | is_same, now, watch.errors),
-            scale=scale,
-            best=best,
-            best_errors=best_errors,
-            least=least,
-            due=jnp.array(False),
-            status=status,
-        )
+        return watch._replace(status=status)
 
-    def review_if_due(self, watch: Watch) -> Watch:
-        """A review that reverse mode can pass: it never changes the solver's state."""
-        reviewed = control.only_if(watch.due, self.review, lax.stop_gradient(watch))
-        return reviewed._replace(state=watch.state)
+    @property
+    def _has_fixed_length(self) -> bool:
+        return self.problem.unrolled and self.solver.fixed_length()
 
-    def _errors(self, point: State, scale: Scale, has_stopped: PyTree) -> Errors:
+    def _errors(self, point: State, scale: Scale) -> Errors:
         own = self.solver.own_residual(self.problem, point)
         if own is not None:
-            return Errors(own, jnp.zeros_like(own))
-        return errors(self.problem, point, scale, rounding_share(point.x, has_stopped))
+            return Errors(own, jnp.zeros_like(own), own)
+        return errors(self.problem, point, scale)
 
-    def _is_better(self, point: State, now: Errors, watch: Watch) -> jax.Array:
+    def _escape(self, point: State) -> Escape:
+        return Escape(self.problem, point, self.first_value)
+
+    def _is_suspect(self, point: State, scale: Scale) -> jax.Array:
+        if self.solver.own_residual(self.problem, point) is not None:
+            return jnp.array(False)
+        pull = stationarity_errors(self.problem, point, scale)[0] * scale.slope
+        is_flat = largest(scale.slope / jnp.maximum(scale.length, 1)) <= jnp.finfo(pull.dtype).tiny
+        return self._escape(point).is_suspect(pull, is_flat)
+
+    def _has_stood_trial(self, watch: Watch) -> jax.Array:
+        needed = 0 if self.problem.unrolled else self.solver.trials(self.problem, watch.state)
+        return (watch.trials >= needed) | ((watch.trials > 0) & ~watch.state.running)
+
+    def _has_improved(self, watch: Watch) -> jax.Array:
+        now, least = watch.errors, watch.least
+        is_lower = (watch.last.point.value < watch.best.point.value) & (
+            now.violation <= least.violation
+        )
+        return is_lower | (now.residual < least.residual) | (now.violation < least.violation)
+
+    def _best(self, watch: Watch, stands: jax.Array) -> Iterate:
         """Prefer feasibility, then a lower value, and where rounding hides that, the residual."""
-        change = point.value - watch.best.value
-        is_tie = jnp.abs(change) <= value_noise(point.value)
-        is_lower = jnp.where(is_tie, now.residual <= watch.best_errors.residual, change < 0)
-        new, old = (jnp.maximum(e.violation, self.problem.tol) for e in (now, watch.best_errors))
-        return (new < old) | ((new == old) & is_lower)
+        new, old = watch.last, watch.best
+        if self.problem.unrolled:
+            return new
+        change = new.point.value - old.point.value
+        is_tie = jnp.abs(change) <= value_noise(new.point.value)
+        is_lower = jnp.where(is_tie, new.errors.residual <= old.errors.residual, change < 0)
+        mine, its = (jnp.maximum(one.errors.violation, self.problem.tol) for one in (new, old))
+        is_better = (mine < its) | ((mine == its) & is_lower)
 
-    def _falls_forever(self, point: State, climb: jax.Array, size: jax.Array) -> jax.Array:
-        """Whether the objective seems to have no lower bound, given `g'x` and the size of `x`."""
-        bottom = -(float(jnp.finfo(point.x.dtype).max) ** BOTTOMLESS_POWER)
-        fall = self.first.value - point.value
-        is_lost = ~point.running & self._has_grown(size, LOST_GROWTH)
-        escapes = ((size >= INFINITE_BOUND) | is_lost) & (-climb >= STILL_FALLING * fall)
-        return (escapes | (point.value < bottom)) & (fall > 0)
+        pending = jnp.where(stands, old.errors.pending, jnp.inf)
+        old = old._replace(errors=old.errors._replace(pending=pending))
+        return select(is_better & ~stands & (new.steps <= self.max_steps), new, old)
 
-    def _has_grown(self, size: jax.Array, factor: float) -> jax.Array:
-        return size >= factor * jnp.maximum(largest(self.first.x), 1)
+    def _progress(self, watch: Watch, before: State) -> Progress:
+        problem, new, best, scale = self.problem, watch.last.point, watch.best.point, watch.scale
+        rounding = ROUNDING_ERRORS * epsilon(new.x)
+        # A minimum at zero with a value of zero could be approached for ever.
+        resolution = jnp.maximum(jnp.abs(best.x), epsilon(new.x) * problem.typical)
+        flaws, terms, worth, energy, distance, step, growth = fold(
+            sums=[
+                0 * new.gradient,
+                jnp.abs(best.gradient * best.x),
+                jnp.abs(best.multipliers) * scale.row,
+            ],
+            maxima=[
+                scale.slope * scale.length,
+                jnp.abs(new.x - best.x) / resolution,
+                jnp.abs(new.x - before.x) / problem.sizes(new.x),
+                jnp.abs(new.x) / problem.typical,
+            ],
+        )
+        noise = (
+            rounding * (jnp.abs(best.value) + terms + worth) + watch.best.errors.violation * worth
+        )
+        # Near a flat minimum whose value is zero, a crawl would count as progress for ever.
+        noise += jnp.minimum(epsilon(energy) ** 1.5 * energy, CRAWL * jnp.abs(best.value))
+        # A user who loosens the tolerance does not care for the last digits.
+        noise += jnp.where(problem.tol > DEFAULT_TOL[new.x.dtype], problem.tol * energy, 0)
+        beats = (distance > rounding) & (new.value < best.value - noise)
+        is_short = step <= epsilon(step) ** SHORT_STEP_POWER
+        return Progress(beats, is_short, jnp.isfinite(new.value + flaws), growth)
 
-    def _without_excuse_for_escaping(self, point: State, scale: Scale) -> Scale:
-        """Far along a ray of descent, the terms of the gradient dwarf the slope that is left."""
-        size, fall = largest(point.x), self.first.value - point.value
-        most = STILL_FALLING * fall / (jnp.abs(point.x) * rounding_share(size, has_stopped=True))
-        is_far = self._has_grown(size, SUSPECT_GROWTH) & (fall > 0)
-        return scale._replace(terms=jnp.minimum(scale.terms, jnp.where(is_far, most, jnp.inf)))
-
-    def _reason_to_end(
-        self,
-        point: State,
-        steps: jax.Array,
-        idle: jax.Array,
-        is_finite: jax.Array,
-        is_unbounded: ArrayLike,
-    ) -> jax.Array:
-        may_stall = not (self.problem.unrolled and self.solver.fixed_length())
+    def _reason_to_end(self, watch: Watch, is_finite: jax.Array) -> jax.Array:
+        point = watch.last.point
+        is_idle = watch.idle >= self.solver.patience(self.problem)
         return first_status(
             (point.status > Status.STALLED, point.status),
-            (is_unbounded, Status.UNBOUNDED),
             (~is_finite, Status.NONFINITE),
-            (~point.running, Status.STALLED),
-            ((idle >= self.solver.patience(self.problem)) & may_stall, Status.STALLED),
-            (steps >= self.max_steps, Status.MAX_STEPS),
+            (watch.steps > self.max_steps, Status.MAX_STEPS),
+            (~point.running | (is_idle & (not self._has_fixed_length)), Status.STALLED),
+            (watch.steps >= self.max_steps, Status.MAX_STEPS),
         )
-
-
-def judged_part(state: State) -> State:
-    """The point and its multipliers, cut off from any derivative."""
-    return admissible(lax.stop_gradient(state._replace(own=None)))

@@ -7,81 +7,76 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.smooth.checks.scale import Scale, multipliers, stationarity
+from jaxgp.smooth.checks.scale import ROUNDING_ERRORS, Scale
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-
-DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
-# No method can push an error below about this many epsilons of the terms that it sums.
-ROUNDING_ERRORS = 4
-# One that has stopped improving is excused an error of epsilon to this power, times the terms.
-STALLED_ROUNDING_POWER = 0.75
-# Under this slope the plain measure says nothing, and the relative one counts this many times.
-TINY_SLOPE = 1e-3
-TINY_MARGIN = 100
+from jaxgp.xla.reductions import fold
 
 
 class Errors(NamedTuple):
-    """The whole residual, and the part of it that is the violation of the rows."""
+    """How far a point is from optimal.
+
+    Attributes:
+        residual: The largest relative error. It alone decides the status.
+        violation: The part of it that is the violation of the rows.
+        pending: The residual, or an error in the user's own units if that is larger. A run goes on
+            until this is within the tolerance too, or stops improving.
+    """
 
     residual: jax.Array
     violation: jax.Array
+    pending: jax.Array
 
 
-def rounding_share(like: jax.Array, has_stopped: ArrayLike) -> jax.Array:
-    """The share of its terms below which an error counts as rounding."""
-    eps = epsilon(like)
-    share = jnp.where(has_stopped, eps**STALLED_ROUNDING_POWER, ROUNDING_ERRORS * eps)
-    return share.astype(like.dtype)
-
-
-def errors(problem: Problem, state: State, scale: Scale, rounding: jax.Array) -> Errors:
+def errors(problem: Problem, state: State, scale: Scale) -> Errors:
     """Measure stationarity, feasibility and complementarity. NaN anywhere gives NaN."""
-    gradient = stationarity(problem, state)
-    moved = jnp.abs(problem.displacement(state.x, scale.step * gradient))
-    pull = moved / scale.step
+    relative, plain = stationarity_errors(problem, state, scale)
+    violation = jnp.zeros_like(state.value)
+    if problem.by_rows:
+        values, gaps = _gaps(problem, state, scale)
+        is_slack = (jnp.arange(values.size) < state.ineq.size) & (values < 0)
+        unneeded = jnp.minimum(gaps, jnp.abs(state.multipliers) * scale.leverage)
+        violation = largest(jnp.where(is_slack, 0, gaps))
+        relative = jnp.concatenate([relative, jnp.where(is_slack, unneeded, gaps)])
+        plain = jnp.concatenate([plain, jnp.where(is_slack, 0, jnp.abs(values))])
+    plain = jnp.where(relative <= ROUNDING_ERRORS * epsilon(plain), 0, plain)
+    residual, pending = fold(maxima=[relative, [relative, plain]])
+    return Errors(residual, violation, pending)
+
+
+def stationarity_errors(
+    problem: Problem, state: State, scale: Scale
+) -> tuple[jax.Array, jax.Array]:
+    """Each variable's projected gradient: relative to its scale, and as `|x - Π(x - g)|`."""
+    gradient, step = state.stationarity(problem), scale.step(problem)
     if problem.is_box:
-        plain = jnp.abs(problem.displacement(state.x, gradient))
-    else:
-        plain = jnp.maximum(moved, pull)
-    relative = pull / scale.slope
-    plain = jnp.maximum(plain, jnp.where(scale.slope < TINY_SLOPE, TINY_MARGIN * relative, 0))
-    unexplained = jnp.where(pull <= rounding * scale.terms, 0, plain)
-    residual = largest(jnp.maximum(relative, unexplained))
-    if not problem.by_rows:
-        return Errors(residual, jnp.zeros_like(residual))
-    values, gaps = _gaps(problem, state, scale, rounding)
-    is_slack = (jnp.arange(values.size) < state.ineq.size) & (values < 0)
-    violation = largest(jnp.where(is_slack, 0, gaps))
-    complementarity = largest(jnp.minimum(gaps, jnp.abs(multipliers(state)) * scale.leverage))
-    return Errors(jnp.max(jnp.array([residual, violation, complementarity])), violation)
+        room = jnp.where(gradient > 0, state.x - problem.lb, problem.ub - state.x)
+        relative = jnp.minimum(jnp.abs(gradient) / scale.slope, room / scale.length)
+        return relative, jnp.minimum(jnp.abs(gradient), room)
+    moved = jnp.abs(state.x - problem.project(state.x - step * gradient))
+    # This bounds the move of a unit step, which saves a second projection.
+    return moved / (step * scale.slope), jnp.maximum(moved, moved / step)
 
 
 def active_rows(problem: Problem, state: State, scale: Scale) -> jax.Array:
     """The equalities, and the inequalities whose multiplier outweighs their slack."""
-    _, gaps = _gaps(problem, state, scale, rounding_share(state.x, True))
+    _, gaps = _gaps(problem, state, scale)
     is_equality = jnp.arange(gaps.size) >= state.ineq.size
-    return is_equality | (multipliers(state) * scale.leverage > gaps)
+    return is_equality | (state.multipliers * scale.leverage > gaps)
 
 
 def admissible(state: State) -> State:
     """The state, with multipliers that have the right sign, and none where nothing pushes."""
-    if not multipliers(state).size:
+    if not state.multipliers.size:
         return state
     pushed = jnp.any(state.gradient != 0)
     ineq = jnp.where(pushed, jnp.maximum(state.ineq, 0), 0)
     return state._replace(ineq=ineq, eq=jnp.where(pushed, state.eq, 0))
 
 
-def _gaps(
-    problem: Problem, state: State, scale: Scale, rounding: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Each row's value, and its distance from zero as the residual counts it."""
+def _gaps(problem: Problem, state: State, scale: Scale) -> tuple[jax.Array, jax.Array]:
+    """Each row's value, and its relative distance from zero."""
     values = jnp.concatenate(problem.constraints(state.x))
-    size = jnp.abs(values)
-    unexplained = jnp.where(size <= rounding * scale.row_terms, 0, size)
-    return values, jnp.maximum(size / scale.row, unexplained)
+    return values, jnp.abs(values) / scale.row

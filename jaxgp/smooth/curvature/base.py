@@ -6,9 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import Module, PyTree
-
-Operator = Callable[[jax.Array], jax.Array]
+from jaxgp.linalg.conjugate_gradients import Operator
+from jaxgp.smooth.curvature.saddle import downward_direction
+from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch
 
 # The largest ε of the ε-active set, as a share of a variable's length.
 WIDEST_MARGIN = 1e-3
@@ -29,6 +32,7 @@ class Local(NamedTuple):
         matrix: Builds that Hessian itself. What is not finite in it is zero.
         tol: The bound on the residual.
         running: Whether the result will be used.
+        has_passed: Whether the point has just passed the check.
     """
 
     gradient: jax.Array
@@ -40,6 +44,7 @@ class Local(NamedTuple):
     matrix: Callable[[], jax.Array]
     tol: jax.Array
     running: jax.Array
+    has_passed: jax.Array
 
     def floored(self, diagonal: jax.Array) -> jax.Array:
         """A diagonal curvature, raised where its step would go beyond reach."""
@@ -55,6 +60,35 @@ class Local(NamedTuple):
         margin = jnp.minimum(WIDEST_MARGIN * self.length, jnp.abs(self.gradient) / diagonal)
         return room > margin
 
+    def held(self, diagonal: jax.Array) -> jax.Array:
+        """The variables that cannot move, or that more than rounding presses against a bound."""
+        least = epsilon(diagonal) ** 0.5 * self.length
+        room = jnp.where(self.gradient > 0, self.below, self.above)
+        is_pressed = (room <= least) & (jnp.abs(self.gradient) > diagonal * least)
+        return is_pressed | (self.below + self.above <= 0)
+
+    def off_saddle(
+        self, direction: jax.Array, hessian: Operator, diagonal: jax.Array, wanted: jax.Array
+    ) -> jax.Array:
+        """If `wanted`, a direction of negative curvature. With none, the `direction` given."""
+        search = lambda: self._downward(direction, hessian, diagonal, wanted)
+        return control.cond(any_in_batch(wanted), search, lambda: direction)
+
+    def _downward(
+        self, direction: jax.Array, hessian: Operator, diagonal: jax.Array, wanted: jax.Array
+    ) -> jax.Array:
+        unit, least = jax.lax.rsqrt(diagonal), epsilon(diagonal) ** 0.5 * self.length
+        downward = unit * downward_direction(
+            hessian=lambda v: unit * hessian(unit * v),
+            tangent=lambda held: lambda v: jnp.where(held, 0, v),
+            approach=lambda d: jnp.abs(d) * (jnp.where(d < 0, self.below, self.above) <= least),
+            held=self.held(diagonal),
+            gradient=unit * self.gradient,
+            wanted=wanted,
+        )
+        reach = largest(downward / self.length)
+        return jnp.where(reach > 0, quotient(downward, reach), direction)
+
 
 class Curvature(Module):
     """A way to scale the gradient. It may carry `memory` from one iteration to the next."""
@@ -65,6 +99,10 @@ class Curvature(Module):
 
     def direction(self, local: Local, memory: PyTree) -> tuple[jax.Array, jax.Array, PyTree]:
         """`-Dg`, the variables on which `D` is not diagonal, and the next memory."""
+        raise NotImplementedError
+
+    def trials(self, memory: PyTree) -> jax.Array | int:
+        """How many steps must fail to beat a point that has passed the check."""
         raise NotImplementedError
 
     def learn(self, memory: PyTree, move: jax.Array, turn: jax.Array) -> tuple[PyTree, jax.Array]:

@@ -11,6 +11,7 @@ from jaxgp.smooth.curvature.base import Local
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
+from jaxgp.xla.kernels import fused
 
 
 class Chart:
@@ -24,11 +25,6 @@ class Chart:
     def local(self, state: State) -> Local:
         """The problem at the iterate. A pivot appears as a variable with no room to move."""
         problem, x = self.problem, state.x
-        length = problem.sizes(x)
-        totals = self._each(x, lambda part, pivot: jnp.full_like(part, part.sum()))
-        length = jnp.where(problem.entries_of(Simplex), totals, length) if self.pivots else length
-        no_room = lambda part, pivot: _put(part, pivot, 0)
-        below, above = (self._each(side, no_room) for side in (x - problem.lb, problem.ub - x))
 
         def hessian() -> PyTree:
             product = jax.linearize(problem.gradient, x)[1]
@@ -42,10 +38,18 @@ class Chart:
                 else full
             )
 
-        gradient = self.reduce(state.gradient)
-        return Local(
-            gradient, below, above, length, self.reduce, hessian, matrix, problem.tol, state.running
-        )
+        flags = problem.tol, state.running, state.has_passed
+        return Local(*self._vectors(state.gradient), self.reduce, hessian, matrix, *flags)
+
+    @fused
+    def _vectors(self, gradient: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        problem, x = self.problem, self.x
+        length = problem.sizes(x)
+        totals = self._each(x, lambda part, pivot: jnp.full_like(part, part.sum()))
+        length = jnp.where(problem.entries_of(Simplex), totals, length) if self.pivots else length
+        no_room = lambda part, pivot: _put(part, pivot, 0)
+        below, above = (self._each(side, no_room) for side in (x - problem.lb, problem.ub - x))
+        return self.reduce(gradient), below, above, length
 
     def reduce(self, gradient: jax.Array) -> jax.Array:
         """The gradient in these variables."""

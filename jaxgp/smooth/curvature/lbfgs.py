@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import entry, epsilon, largest
 from jaxgp.core.module import select, static
 from jaxgp.smooth.curvature.base import Curvature, Local
+from jaxgp.smooth.method import MOST_TRIALS
 from jaxgp.xla import control
 
 # After a move along which the objective does not curve up, the next is this many times as long.
@@ -39,6 +40,10 @@ class LimitedBFGS(Curvature):
         return Memory(
             ring, ring, jnp.int32(0), jnp.where(steepest > 0, steepest, 1) / local.length**2
         )
+
+    def trials(self, memory: Memory) -> int:
+        """Enough for new pairs to find a direction that the old ones missed."""
+        return MOST_TRIALS
 
     def direction(self, local: Local, memory: Memory) -> tuple[jax.Array, jax.Array, Memory]:
         """The quasi-Newton direction, by the two-loop recursion."""

@@ -16,12 +16,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.size import require_size
 from jaxgp.linalg.dense import eigh
+from jaxgp.linalg.equilibration import equilibrate, row_sizes
 from jaxgp.linalg.minres import Operator, minres
+from jaxgp.smooth.curvature.diagonal import first_diagonal, refined_diagonal
 from jaxgp.xla import control
 
 # Each pass halves the logarithm of the imbalance between rows.
-EQUILIBRATION_PASSES = 8
+EQUILIBRATION_PASSES, DIAGONAL_PASSES = 8, 3
 # An eigenvalue below this many epsilons of the largest counts as zero.
 NULL_EIGENVALUE = 16
 
@@ -54,26 +57,34 @@ class Conditions(NamedTuple):
         return lax.custom_linear_solve(lambda v: outside(v) / t + P(K(v)), right, forward, backward)
 
 
-def dense_inverse(matrix: jax.Array, scaling: jax.Array, pool: Operator) -> Operator:
+def dense_inverse(
+    operator: Operator, sizes: jax.Array, pool: Operator, unknowns: jax.Array | None
+) -> Operator:
     """`M⁺` from the eigenvalues of `M`, equilibrated so that units do not decide its rank.
 
-    `scaling` is a first guess at the scales. `pool` ties those of entries that `P` mixes, where a
-    small row is rounding and not a small unit.
+    `sizes` is a first guess at the scales. `pool` ties those of entries that `P` mixes, where a
+    small row is rounding and not a small unit. `M` is zero outside any given `unknowns`.
     """
+    count = len(sizes if unknowns is None else unknowns)
+    require_size("The derivative of minimize", (count, len(sizes)))
+    take = lambda v: v if unknowns is None else v.at[unknowns].get(mode="fill", fill_value=0)
+    put = lambda v: (
+        v if unknowns is None else jnp.zeros_like(sizes).at[unknowns].set(v, mode="drop")
+    )
+    identity = control.vary_like(jnp.eye(count, dtype=sizes.dtype), sizes)
+    matrix = lax.stop_gradient(jax.vmap(lambda v: take(operator(put(v))))(identity))
     matrix = jnp.where(jnp.isfinite(matrix).all(), (matrix + matrix.T) / 2, jnp.nan)
-    scaled = lambda scaling: scaling[:, None] * matrix * scaling
 
-    def equilibrate(_: jax.Array, scaling: jax.Array) -> jax.Array:
-        size = pool(largest(scaled(scaling), axis=1))
-        return scaling * lax.rsqrt(jnp.where(size > 0, size, 1))
-
-    scaling = control.repeat(EQUILIBRATION_PASSES, equilibrate, scaling)
-    values, vectors = eigh(jnp.nan_to_num(scaled(scaling)))
+    scale = equilibrate(lambda s: pool(row_sizes(matrix, s)), take(sizes), EQUILIBRATION_PASSES)
+    values, vectors = eigh(jnp.nan_to_num(scale[:, None] * matrix * scale))
     is_null = jnp.abs(values) <= NULL_EIGENVALUE * epsilon(values) * largest(values)
     reciprocals = jnp.where(is_null, 0, 1 / values) + 0 * matrix[0]
-    return lambda b: scaling * (vectors @ (reciprocals * ((scaling * b) @ vectors)))
+    return lambda b: put(scale * (vectors @ (reciprocals * ((scale * take(b)) @ vectors))))
 
 
-def matrix_free_inverse(operator: Operator, scaling: jax.Array) -> Operator:
+def matrix_free_inverse(operator: Operator, sizes: jax.Array, pool: Operator) -> Operator:
     """`M⁺` by MINRES, in memory proportional to the size. It is NaN if that does not converge."""
-    return lambda b: scaling * minres(lambda v: scaling * operator(scaling * v), scaling * b)
+    product = lambda v: lax.stop_gradient(operator(control.vary_like(v, sizes)))
+    refine = lambda count, diagonal: pool(refined_diagonal(product, diagonal, count))
+    scale = lax.rsqrt(control.repeat(DIAGONAL_PASSES, refine, first_diagonal(sizes)))
+    return lambda b: scale * minres(lambda v: scale * operator(scale * v), scale * b)

@@ -16,35 +16,36 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxgp.core.arrays import cut, epsilon, largest
+from jaxgp.core.arrays import cut, epsilon, largest, quotient
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
+from jaxgp.linalg.independent import independent_rows
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.checks.residual import active_rows
-from jaxgp.smooth.checks.scale import multipliers, stationarity
 from jaxgp.smooth.derivative.linearized import Conditions, dense_inverse, matrix_free_inverse
 from jaxgp.smooth.loop import Outcome
-from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.problem import TALL, Problem
 from jaxgp.tracing.closures import Traced
-from jaxgp.xla import control
 from jaxgp.xla.internals import varying_axes
 
 # Up to this many variables, the linear solve is dense. With rows, it always is.
 LARGEST_DENSE = 512
-# The step `t` is one over the curvature, but at least epsilon to this power of the check's step.
-SHORTEST_STEP_POWER = 0.25
 
 
-class Face(NamedTuple):
-    """What is held fixed in differentiating: the step, the active bounds and the active rows."""
+class Anchor(NamedTuple):
+    """What is held fixed in differentiating: the step, the active bounds and the active rows.
+
+    `sizes` are those of the entries of `u`, and `unknowns` the entries that the linear solve finds.
+    """
 
     step: jax.Array
-    scaling: jax.Array
+    sizes: jax.Array
     at_lower: jax.Array
     at_upper: jax.Array
     active: jax.Array
+    unknowns: jax.Array | None
     solved: jax.Array
 
 
@@ -57,42 +58,50 @@ class Answer(NamedTuple):
     multipliers: Multipliers
 
 
-def face_of(problem: Problem, outcome: Outcome) -> Face:
+def anchor_of(problem: Problem, outcome: Outcome) -> Anchor:
     """Read the active constraints off the end of a run."""
-    problem, point, scale = lax.stop_gradient((problem, outcome.point, outcome.scale))
-    compliance = scale.length / scale.slope
-    step = jnp.clip(compliance, epsilon(compliance) ** SHORTEST_STEP_POWER * scale.step, scale.step)
-    move = step * stationarity(problem, point)
+    problem, (point, _, scale, typical) = lax.stop_gradient((problem, outcome[:4]))
+    step = scale.step(problem)
+    move = step * point.stationarity(problem)
     at_lower = move >= point.x - problem.lb
     at_upper = ~at_lower & (move <= point.x - problem.ub)
-    scaling, active = jnp.sqrt(compliance), jnp.zeros(0, bool)
+    # In these units, the Hessian has entries of about one.
+    sizes = problem.pool(jnp.maximum(jnp.abs(point.x), typical))
+    energy = largest(scale.slope * sizes)
+    sizes *= lax.rsqrt(jnp.where(energy > jnp.finfo(energy.dtype).tiny ** 0.8, energy, 1))
+    active, unknowns = jnp.zeros(0, bool), None
     if problem.by_rows:
-        active = active_rows(problem, point, scale)
-        sizes = largest(jnp.vstack(problem.jacobians(point.x)) * scaling, axis=1)
-        scaling = jnp.concatenate([scaling, 1 / jnp.where(sizes > 0, sizes, 1)])
-        step = jnp.concatenate([step, jnp.ones_like(sizes)])
-    return Face(step, scaling, at_lower, at_upper, active, point.status == Status.SUCCESS)
+        rows = jnp.vstack(problem.jacobians(point.x)) * sizes
+        active, norms = active_rows(problem, point, scale), largest(rows, axis=1)
+        if len(rows) > TALL * problem.size:
+            free_rows = quotient(rows, norms[:, None]) * (active[:, None] & ~(at_lower | at_upper))
+            chosen = independent_rows(free_rows, epsilon(rows) ** 0.5)
+            active = jnp.zeros_like(active).at[chosen].set(True, mode="drop")
+            unknowns = jnp.concatenate([jnp.arange(problem.size), problem.size + chosen])
+        sizes = jnp.concatenate([sizes, quotient(jnp.ones_like(norms), norms)])
+    step, solved = sizes**2 if problem.is_box else step, point.status == Status.SUCCESS
+    return Anchor(step, sizes, at_lower, at_upper, active, unknowns, solved)
 
 
 def implicit_answer(problem: Problem, outcome: Outcome) -> Answer:
     """The end of a run that no derivative passed through, with the implicit one attached."""
     point = outcome.point
-    u = jnp.concatenate([point.x, multipliers(point)])
-    gradient = stationarity(lax.stop_gradient(problem), point)
-    return _attach(problem, face_of(problem, outcome), u, point.value, gradient)
+    u = jnp.concatenate([point.x, point.multipliers])
+    gradient = point.stationarity(lax.stop_gradient(problem))
+    return _attach(problem, anchor_of(problem, outcome), u, point.value, gradient)
 
 
 def answer_at(
-    problem: Problem, face: Face, u: jax.Array, value: jax.Array, gradient: jax.Array
+    problem: Problem, anchor: Anchor, u: jax.Array, value: jax.Array, gradient: jax.Array
 ) -> Answer:
     """Add the auxiliary output, and the multipliers as the user's set defines them."""
     x, ineq, eq = _split(problem, u)
     if problem.is_box:
-        normal = jnp.where(face.at_lower | face.at_upper, -gradient, 0)
+        normal = jnp.where(anchor.at_lower | anchor.at_upper, -gradient, 0)
     else:
-        y = x - face.step * gradient
+        y = x - anchor.step * gradient
         x_near = problem.project(y)
-        normal = (y - x_near) / face.step
+        normal = (y - x_near) / anchor.step
         parts = [b.set.multipliers(b.part(x_near), b.part(normal)) for b in problem.blocks]
         ineq, eq, normal = (ravel(list(own))[0].astype(x.dtype) for own in zip(*parts, strict=True))
     aux = problem.objective(problem.varying(x))[1]
@@ -104,21 +113,21 @@ def _split(problem: Problem, u: jax.Array) -> list[jax.Array]:
     return cut(u, problem.size, problem.size + ineq.size)
 
 
-def _rows(problem: Problem, face: Face, x: jax.Array) -> jax.Array:
-    return jnp.where(face.active, jnp.concatenate(problem.constraints(x)), 0)
+def _rows(problem: Problem, anchor: Anchor, x: jax.Array) -> jax.Array:
+    return jnp.where(anchor.active, jnp.concatenate(problem.constraints(x)), 0)
 
 
-def _gradient(problem: Problem, face: Face, u: jax.Array) -> jax.Array:
+def _gradient(problem: Problem, anchor: Anchor, u: jax.Array) -> jax.Array:
     x, ineq, eq = _split(problem, u)
-    return jnp.concatenate([problem.lagrangian_gradient(x, ineq, eq), _rows(problem, face, x)])
+    return jnp.concatenate([problem.lagrangian_gradient(x, ineq, eq), _rows(problem, anchor, x)])
 
 
-def _project(problem: Problem, face: Face, y: jax.Array) -> jax.Array:
+def _project(problem: Problem, anchor: Anchor, y: jax.Array) -> jax.Array:
     if not problem.is_box:
         return problem.project(y)
     x, weights = cut(y, problem.size)
-    x = jnp.where(face.at_lower, problem.lb, jnp.where(face.at_upper, problem.ub, x))
-    return jnp.concatenate([x, jnp.where(face.active, weights, 0)])
+    x = jnp.where(anchor.at_lower, problem.lb, jnp.where(anchor.at_upper, problem.ub, x))
+    return jnp.concatenate([x, jnp.where(anchor.active, weights, 0)])
 
 
 _attach = jax.custom_jvp(answer_at)
@@ -126,16 +135,16 @@ _attach = jax.custom_jvp(answer_at)
 
 @own_settings
 def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
-    problem, face, *_ = primals
+    problem, anchor, *_ = primals
     answer = _attach(*primals)
-    theta, dtheta, rebuild = _moving(problem, tangents[0], face.solved)
+    theta, dtheta, rebuild = _moving(problem, tangents[0], anchor.solved)
     problem, u, linearize = rebuild(theta), answer.u, _linearizer(problem)
     try:
-        gradient, hessian = linearize(functools.partial(_gradient, problem, face), u)
-        dgradient = linearize(lambda theta: _gradient(rebuild(theta), face, u), theta)[1](dtheta)
-        y = u - face.step * gradient
-        _, projector = linearize(functools.partial(_project, problem, face), y)
-        dset = linearize(lambda theta: _project(rebuild(theta), face, y), theta)[1](dtheta)
+        gradient, hessian = linearize(functools.partial(_gradient, problem, anchor), u)
+        dgradient = linearize(lambda theta: _gradient(rebuild(theta), anchor, u), theta)[1](dtheta)
+        y = u - anchor.step * gradient
+        _, projector = linearize(functools.partial(_project, problem, anchor), y)
+        dset = linearize(lambda theta: _project(rebuild(theta), anchor, y), theta)[1](dtheta)
     except (ValueError, NotImplementedError) as error:
         if not any(word in str(error).lower() for word in ("jvp", "differentiat")):
             raise
@@ -145,26 +154,24 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
             "jax.custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
         ) from error
 
-    conditions = Conditions(hessian, projector, face.step)
+    conditions = Conditions(hessian, projector, anchor.step)
     if problem.by_rows or problem.size <= LARGEST_DENSE:
-        identity = control.vary_like(jnp.eye(u.size, dtype=u.dtype), u)
-        matrix = lax.stop_gradient(jax.vmap(conditions.reduced)(identity))
-        inverse = dense_inverse(matrix, face.scaling, problem.pool)
+        inverse = dense_inverse(conditions.reduced, anchor.sizes, problem.pool, anchor.unknowns)
     else:
-        inverse = matrix_free_inverse(conditions.reduced, face.scaling)
-    du = conditions.solve(dset / face.step - projector(dgradient), inverse)
+        inverse = matrix_free_inverse(conditions.reduced, anchor.sizes, problem.pool)
+    du = conditions.solve(dset / anchor.step - projector(dgradient), inverse)
 
     def report(pair: tuple[PyTree, jax.Array]) -> Answer:
         # By the envelope theorem the value needs no solve, so a singular Hessian cannot spoil it.
         moved, (x, weights) = rebuild(pair[0]), cut(u, problem.size)
-        lagrangian = moved.value(x) + weights @ _rows(moved, face, x)
+        lagrangian = moved.value(x) + weights @ _rows(moved, anchor, x)
         slope = moved.lagrangian_gradient(*_split(moved, pair[1]))
-        return answer_at(moved, face, pair[1], lagrangian, slope)
+        return answer_at(moved, anchor, pair[1], lagrangian, slope)
 
     change = linearize(report, (theta, u))[1]((dtheta, du))
     size = problem.size
     change = change._replace(value=change.value + gradient[:size] @ dset[:size])
-    return answer, _zero_unless(face.solved, change)
+    return answer, _zero_unless(anchor.solved, change)
 
 
 _attach.defjvp(_implicit_rule, symbolic_zeros=True)

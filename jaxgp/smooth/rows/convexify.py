@@ -8,11 +8,13 @@ negative after that has its sign reversed.
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.arrays import epsilon
 from jaxgp.linalg.dense import cholesky, eigh
+from jaxgp.linalg.equilibration import equilibrate, row_sizes
 from jaxgp.xla import control
 
-EQUILIBRATION_PASSES = 4
+# From the variables' sizes, these passes leave an imbalance of 1e16 at a factor of three.
+EQUILIBRATION_PASSES = 5
 # The stiffness tried is 0, then the first powers of epsilon to this power.
 STIFFNESS_POWER = -0.1
 STIFFNESS_TRIALS = 5
@@ -21,19 +23,14 @@ FLOOR_POWER = 0.8
 
 
 def convexify(
-    hessian: jax.Array, jacobian: jax.Array, active: jax.Array, pinned: jax.Array
+    hessian: jax.Array, jacobian: jax.Array, active: jax.Array, pinned: jax.Array, sizes: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the definite matrix, and the weight `ρ` with which it holds each row `a` as `ρaa'`.
 
     `active` flags rows of the `jacobian`, and `pinned` the variables on a bound.
     """
     eps, identity = epsilon(hessian), jnp.eye(len(hessian), dtype=hessian.dtype)
-
-    def equilibrate(_: jax.Array, units: jax.Array) -> jax.Array:
-        return units * jax.lax.rsqrt(largest(units[:, None] * hessian * units, axis=1))
-
-    units = jax.lax.rsqrt(largest(hessian, axis=1))
-    units = control.repeat(EQUILIBRATION_PASSES, equilibrate, units)
+    units = equilibrate(lambda units: row_sizes(hessian, units), sizes, EQUILIBRATION_PASSES)
     rows = jacobian * units
     squares = jnp.sum(rows**2, axis=1)
     weights = jnp.where(active & (squares > 0), 1 / squares, 0)

@@ -5,63 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.constraints.rows import ratio_test
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.linalg.pseudoinverse import pseudoinverse
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.linearization import TIGHT_POWER, Linearization
 from jaxgp.xla import control
 
-# A row is tight when its slack is below epsilon to this power of its size.
-TIGHT_POWER = 2 / 3
+# Newton's method doubles the digits in each step, so one that takes longer has lost the face.
 MAX_NEWTON_STEPS = 12
-
-
-class AllRows(NamedTuple):
-    """Every constraint as `c(x) <= 0` or `c(x) = 0`: inequalities, equalities, lower, upper."""
-
-    values: jax.Array
-    gradients: jax.Array
-    is_equality: jax.Array
-    margin: jax.Array
-
-    @classmethod
-    def at(cls, problem: Problem, x: jax.Array) -> "AllRows":
-        """The rows at `x`. Outside the bounds, where no function is called, they go on linearly."""
-        inside, identity = problem.project(x), jnp.eye(x.size, dtype=x.dtype)
-        ineq, eq = problem.constraints(inside)
-        gradients = jnp.vstack([*problem.jacobians(inside), -identity, identity])
-        values = jnp.concatenate([ineq, eq, problem.lb - inside, inside - problem.ub])
-        index = jnp.arange(values.size)
-        return cls(
-            values + gradients @ (x - inside),
-            gradients,
-            (index >= ineq.size) & (index < ineq.size + eq.size),
-            epsilon(x) ** TIGHT_POWER * (jnp.abs(gradients) @ problem.sizes(x)),
-        )
-
-    @property
-    def tight(self) -> jax.Array:
-        """The rows that have no slack."""
-        return self.is_equality | (self.values >= -self.margin)
-
-    @property
-    def norms(self) -> jax.Array:
-        """The length of each gradient."""
-        return jnp.linalg.norm(self.gradients, axis=1)
-
-    def face(self, working: jax.Array) -> "Face":
-        """The face of the working rows."""
-        scale = jnp.where(working & (self.norms > 0), 1 / self.norms, 0)
-        inverse = pseudoinverse(scale[:, None] * self.gradients) * scale
-        return Face(jnp.where(working[:, None], self.gradients, 0), inverse)
-
-    def ratio_test(self, working: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The longest feasible step, and the first row that blocks it, as a mask."""
-        rates = self.gradients @ direction
-        rises = rates > epsilon(rates) ** TIGHT_POWER * self.norms * largest(direction)
-        slacks = jnp.where(self.tight, 0, -self.values)
-        ratios = jnp.where(rises & ~working, slacks / rates, jnp.inf)
-        longest = ratios.min()
-        return longest, (jnp.arange(ratios.size) == ratios.argmin()) & jnp.isfinite(longest)
 
 
 class Face(NamedTuple):
@@ -69,6 +21,14 @@ class Face(NamedTuple):
 
     matrix: jax.Array
     inverse: jax.Array
+
+    @classmethod
+    def of(cls, gradients: jax.Array, working: jax.Array) -> "Face":
+        """The face of the working rows."""
+        norms = jnp.linalg.norm(gradients, axis=1)
+        scale = jnp.where(working & (norms > 0), 1 / norms, 0)
+        inverse = pseudoinverse(scale[:, None] * gradients) * scale
+        return cls(jnp.where(working[:, None], gradients, 0), inverse)
 
     @property
     def projection(self) -> jax.Array:
@@ -84,16 +44,32 @@ class Face(NamedTuple):
         return -gradient @ self.inverse
 
 
+def all_rows(problem: Problem, x: jax.Array) -> Linearization:
+    """The rows and bounds. Outside the bounds, where no function is called, they go on linearly."""
+    inside = problem.project(x)
+    rows = Linearization.at(problem, inside).with_bounds(problem, inside)
+    return rows._replace(values=rows.values + rows.jacobian @ (x - inside))
+
+
+def longest_step(
+    rows: Linearization, working: jax.Array, direction: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The longest feasible step, and the first row that blocks it, as a mask."""
+    rates = rows.jacobian @ direction
+    rises = rates > epsilon(rates) ** TIGHT_POWER * rows.norms * largest(direction)
+    return ratio_test(jnp.where(rows.tight, 0, -rows.values), rates, rises & ~working)
+
+
 def return_to_face(
     problem: Problem, x: jax.Array, working: jax.Array, running: jax.Array
-) -> tuple[jax.Array, AllRows, Face]:
+) -> tuple[jax.Array, Linearization, Face]:
     """Take Newton steps `x ← x - M'(MM')⁻¹c(x)` until the working rows are tight, or give NaN."""
-    Carry = tuple[jax.Array, AllRows, Face, jax.Array, jax.Array]
+    Carry = tuple[jax.Array, Linearization, Face, jax.Array, jax.Array]
 
     def newton_step(carry: Carry) -> Carry:
         x, *_, count, _ = carry
-        rows = AllRows.at(problem, x)
-        face, misses = rows.face(working), jnp.where(working, rows.values, 0)
+        rows = all_rows(problem, x)
+        face, misses = Face.of(rows.jacobian, working), jnp.where(working, rows.values, 0)
         arrived = jnp.all(jnp.abs(misses) <= rows.margin)
         count = jnp.where(jnp.isfinite(misses).all(), count + 1, MAX_NEWTON_STEPS)
         return x - face.inverse @ misses, rows, face, count, arrived

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.rows.subproblem import Rows
+from jaxgp.smooth.rows.linearization import Linearization
 
 # The first limit is this multiple of the first violation, and at least the second number.
 FIRST_MARGIN, LEAST_FIRST_WIDTH = 1.5, 1.0
@@ -31,10 +31,10 @@ class Funnel(NamedTuple):
     escapes: jax.Array
 
     @classmethod
-    def around(cls, rows: Rows, sizes: jax.Array) -> "Funnel":
+    def around(cls, rows: Linearization) -> "Funnel":
         """The first funnel. The weights cancel each row's unit."""
-        size = jnp.maximum(jnp.abs(rows.jacobian) @ sizes, jnp.abs(rows.values))
-        zero = jnp.zeros((), sizes.dtype)
+        size = jnp.maximum(rows.size, jnp.abs(rows.values))
+        zero = jnp.zeros((), size.dtype)
         funnel = cls(1 / jnp.where(size > 0, size, 1), zero, jnp.array(False), jnp.int32(0))
         return funnel.opened(funnel.measure(rows.violation()))
 
@@ -42,12 +42,12 @@ class Funnel(NamedTuple):
         """The violation as one number."""
         return jnp.linalg.norm(self.weights * violations)
 
-    def is_violated(self, rows: Rows) -> jax.Array:
+    def is_violated(self, rows: Linearization) -> jax.Array:
         """Whether a row fails by far more than rounding, at this point's scale and the start's."""
         sizes, eps = jnp.abs(rows.violation()), epsilon(rows.values)
         return jnp.any((sizes > rows.noise / eps**0.5) & (self.weights * sizes > eps**0.75))
 
-    def share_removed(self, rows: Rows, direction: jax.Array) -> jax.Array:
+    def share_removed(self, rows: Linearization, direction: jax.Array) -> jax.Array:
         """The share of the violation that a step removes, to first order."""
         weighted = self.weights * rows.violation()
         return -(self.weights * weighted) @ (rows.jacobian @ direction) / (weighted @ weighted)

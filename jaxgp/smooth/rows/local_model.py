@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgp.core.arrays import epsilon, largest
-from jaxgp.smooth.checks.scale import multipliers
+from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify
 from jaxgp.smooth.rows.funnel import Funnel
-from jaxgp.smooth.rows.subproblem import Rows, Step, move, solve_subproblem
+from jaxgp.smooth.rows.linearization import Linearization
+from jaxgp.smooth.rows.subproblem import Step, move, solve_subproblem
 from jaxgp.xla import control
 
 # With no curvature, a step would be the radius over epsilon to this power.
@@ -39,9 +39,10 @@ class Memory(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """A step, and the form of the subproblem: the one that gave it, or the one to try `again`."""
+    """A step with its Hessian, and the subproblem's form: its own, or the one to try `again`."""
 
     step: Step
+    hessian: jax.Array
     elastic: jax.Array
     firm: jax.Array
     again: jax.Array
@@ -52,26 +53,26 @@ class LocalModel(NamedTuple):
 
     problem: Problem
     state: State
-    rows: Rows
+    rows: Linearization
     redundant: jax.Array
     sizes: jax.Array
     metric: jax.Array | None
     factor: ArrayLike
     has_radius: bool
 
-    def minimize(self) -> tuple[Step, jax.Array]:
-        """The step, and whether it had to be elastic."""
+    def minimize(self) -> Attempt:
+        """Try the plain subproblem and, where that fails, a firmer or an elastic one."""
         state, rows, no = self.state, self.rows, jnp.array(False)
         if not self.problem.is_nonlinear:
-            return self._solve(no, no), no
+            return Attempt(*self._solve(no, no), no, no, no)
         funnel = state.own.funnel
         violation, is_violated = funnel.measure(rows.violation()), funnel.is_violated(rows)
         rounding = epsilon(violation) ** 0.75
         most_force = largest(state.gradient * self.sizes) / epsilon(state.x) ** MULTIPLIER_POWER
 
         def attempt(last: Attempt) -> Attempt:
-            step = self._solve(last.elastic, last.firm)
-            force = largest(step.multipliers * (jnp.abs(rows.jacobian) @ self.sizes))
+            step, hessian = self._solve(last.elastic, last.firm)
+            force = largest(step.multipliers * rows.size)
             reached = self.violation_at(move(self.problem, state.x, step.direction))
             repairs = reached <= epsilon(violation) ** REPAIRED_POWER * violation + rounding
             is_wild = (force > most_force) & (most_force > 0) & is_violated
@@ -84,28 +85,29 @@ class LocalModel(NamedTuple):
             # Even where the step is kept, wild multipliers would spoil the next Hessian.
             tame = jnp.where(is_wild & ~last.elastic, 0, step.multipliers)
             step = step._replace(multipliers=tame)
-            return Attempt(step, last.elastic | yields, firms, firms | yields)
+            return Attempt(step, hessian, last.elastic | yields, firms, firms | yields)
 
-        blank = Step(state.x, multipliers(state), state.x, no, no)
-        start = Attempt(blank, violation > funnel.width, no, state.running)
-        return control.while_loop(lambda last: last.again, attempt, start)[:2]
+        blank = Step(state.x, state.multipliers, state.x, no, no)
+        start = Attempt(blank, jnp.diag(state.x), violation > funnel.width, no, state.running)
+        return control.while_loop(lambda last: last.again, attempt, start)
 
     def violation_at(self, x: jax.Array) -> jax.Array:
         """The violation of the true rows, as the funnel measures it."""
         values = jnp.hstack(self.problem.constraints(x))
         return self.state.own.funnel.measure(self.rows.violation(values))
 
-    def _solve(self, elastic: jax.Array, firm: jax.Array) -> Step:
+    def _solve(self, elastic: jax.Array, firm: jax.Array) -> tuple[Step, jax.Array]:
         """Minimize the objective's model or, if `elastic`, that of the squared violation."""
         problem, state, rows = self.problem, self.state, self.rows
         own, x, jacobian, violations = state.own, state.x, rows.jacobian, rows.violation()
         springs = jnp.where(elastic & (violations != 0), own.funnel.weights**2, 0)
         gradient = jnp.where(elastic, (springs * violations) @ jacobian, state.gradient)
         if self.metric is None:
-            weights = jnp.where(elastic, springs * violations, multipliers(state))
+            weights = jnp.where(elastic, springs * violations, state.multipliers)
             metric = lagrangian_hessian(problem, x, ~elastic, weights)
         else:
             metric = jnp.where(elastic, 0, self.metric)
+        hessian = metric
         if problem.is_nonlinear:
             metric += jacobian.T * springs @ jacobian
 
@@ -115,7 +117,7 @@ class LocalModel(NamedTuple):
         factor = jnp.where(elastic, 1, self.factor)
         if self.metric is None:
             active = own.active & (rows.is_linear | ~elastic) & ~self.redundant
-            metric, stiffness = convexify(metric, jacobian, active, own.pinned)
+            metric, stiffness = convexify(metric, jacobian, active, own.pinned, self.sizes)
             # Centred where the rows hold, the stiffness leaves their multipliers as they were.
             gradient += (stiffness * violations) @ jacobian / factor
 
@@ -127,14 +129,13 @@ class LocalModel(NamedTuple):
         limits = jnp.maximum(problem.lb - x, -reach), jnp.minimum(problem.ub - x, reach)
         model = metric / factor, gradient, jacobian, (lower, upper), limits
         # Rows linearized away from a feasible point are often nearly dependent or at odds.
-        return solve_subproblem(*model, state.ineq.size, rescue=problem.is_nonlinear)
+        return solve_subproblem(*model, state.ineq.size, rescue=problem.is_nonlinear), hessian
 
     def _forces(self, gradient: jax.Array) -> jax.Array:
         """The force on each variable, from the objective and through the rows."""
         jacobian, sizes, eps = self.rows.jacobian, self.sizes, epsilon(gradient)
         force = largest(gradient * sizes)
         force = jnp.where(force > 0, force, 1)
-        changes = jnp.abs(jacobian) @ sizes
-        shares = largest(jacobian / jnp.where(changes > 0, changes, 1)[:, None], axis=0)
+        shares = largest(quotient(jacobian, self.rows.size[:, None]), axis=0)
         own = jnp.abs(gradient) + force * shares
         return jnp.maximum(own, eps * force / sizes)

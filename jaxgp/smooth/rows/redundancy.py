@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.smooth.rows.subproblem import Rows
-from jaxgp.xla import control
+from jaxgp.linalg.independent import independent_rows
+from jaxgp.smooth.rows.linearization import Linearization
 
 # A gradient repeats others if its angle to their span is below this multiple of the violation,
 ANGLE_PER_VIOLATION = 100.0
@@ -17,13 +17,13 @@ ANGLE_PER_VIOLATION = 100.0
 LEAST_ANGLE_POWER, LARGEST_ANGLE_POWER = 0.45, 0.15
 
 
-def redundant_rows(rows: Rows, weights: jax.Array, sizes: jax.Array, equalities: int) -> jax.Array:
+def redundant_rows(rows: Linearization, weights: jax.Array, equalities: int) -> jax.Array:
     """Flag the rows to leave out. Linear rows stay, and then those with the longest gradients."""
-    first, eps = len(weights) - equalities, epsilon(sizes)
+    first, eps = len(weights) - equalities, epsilon(weights)
     if equalities < 2:
         return jnp.zeros_like(rows.is_equality)
     gradients, is_linear = (weights[:, None] * rows.jacobian)[first:], rows.is_linear[first:]
-    violation = largest(weights * rows.violation()) / largest(jnp.abs(gradients) @ sizes)
+    violation = largest(weights * rows.violation()) / largest((weights * rows.size)[first:])
     angle = jnp.clip(
         ANGLE_PER_VIOLATION * violation, eps**LEAST_ANGLE_POWER, eps**LARGEST_ANGLE_POWER
     )
@@ -31,15 +31,6 @@ def redundant_rows(rows: Rows, weights: jax.Array, sizes: jax.Array, equalities:
     columns = largest(gradients, axis=0)
     gradients /= jnp.where(columns > 0, columns, 1)
     least = angle * jnp.linalg.norm(gradients, axis=1)
-
-    def take(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        left, taken = carry
-        lengths = jnp.linalg.norm(left, axis=1)
-        is_new = ~taken & (lengths > least)
-        row = jnp.where(is_new, jnp.where(is_linear, lengths / eps, lengths), -1).argmax()
-        unit = jnp.where(is_new.any(), left[row] / lengths[row], 0)
-        return left - jnp.outer(left @ unit, unit), taken.at[row].max(is_new.any())
-
-    start = gradients, jnp.zeros(equalities, bool)
-    _, taken = control.repeat(min(gradients.shape), take, start)
+    chosen = independent_rows(gradients, least, preferred=is_linear)
+    taken = jnp.zeros(equalities, bool).at[chosen].set(True, mode="drop")
     return jnp.pad(~taken & ~is_linear, (first, 0))

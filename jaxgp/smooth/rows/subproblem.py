@@ -1,4 +1,4 @@
-"""The constraints linearized at a point, and the quadratic program over them."""
+"""The quadratic program over the linearized constraints."""
 
 from typing import NamedTuple
 
@@ -14,50 +14,7 @@ from jaxgp.qp.problem import QP
 from jaxgp.qp.solve import solve_problem
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.smooth.problem import Problem
-
-# Each row may miss by this many epsilons of its terms, or rounding sets dependent rows at odds.
-ROW_ROUNDING = 2
-# A row counts as holding within this many times that.
-HOLDING_MARGIN = 4
-
-
-class Rows(NamedTuple):
-    """`values + jacobian·d`: the inequalities, then the equalities."""
-
-    values: jax.Array
-    jacobian: jax.Array
-    noise: jax.Array
-    is_equality: jax.Array
-    is_linear: jax.Array
-
-    @classmethod
-    def at(cls, problem: Problem, x: jax.Array) -> "Rows":
-        """Linearize the constraints."""
-        (ineq, eq), jacobian = problem.constraints(x), jnp.vstack(problem.jacobians(x))
-        last = lambda rows, count: jnp.arange(rows.size) >= rows.size - count
-        return cls(
-            jnp.concatenate([ineq, eq]),
-            jacobian,
-            ROW_ROUNDING * epsilon(x) * (jnp.abs(jacobian) @ jnp.abs(x)),
-            jnp.arange(len(jacobian)) >= ineq.size,
-            jnp.concatenate([last(ineq, problem.linear.h.size), last(eq, problem.linear.b.size)]),
-        )
-
-    def violation(self, values: jax.Array | None = None) -> jax.Array:
-        """By how much each row fails, with its sign. Rounding does not count."""
-        values = self.values if values is None else values
-        excess = jnp.where(self.is_equality, jnp.abs(values), values)
-        return jnp.where(excess <= HOLDING_MARGIN * self.noise, 0, values)
-
-    def worth_of_rounding(self, multipliers: jax.Array) -> jax.Array:
-        """How much the objective can differ between points at which the rows count as holding."""
-        worth = 2 * HOLDING_MARGIN * jnp.abs(multipliers) @ self.noise
-        return jnp.where(jnp.isfinite(worth), worth, 0)
-
-    def limits(self) -> tuple[jax.Array, jax.Array]:
-        """The range in which `jacobian·d` satisfies the rows."""
-        lower = jnp.where(self.is_equality, -self.values - self.noise, -jnp.inf)
-        return lower, self.noise - self.values
+from jaxgp.smooth.rows.linearization import ROW_ROUNDING
 
 
 class Step(NamedTuple):

@@ -263,7 +263,7 @@ class Spectral(StepRule):
     def init(self, arc: Arc) -> tuple[jax.Array, jax.Array]:
         """The first step, and how far each of the last values lies above the present one."""
         x, gradient = arc.base.x, arc.base.gradient
-        size = _ratio(jnp.maximum(largest(x), 1), largest(gradient), otherwise=1.0)
+        size = _ratio(largest(arc.problem.sizes(x)), largest(gradient), otherwise=1.0)
         return size, jnp.zeros(self.window, x.dtype)
 
     def take(self, arc: Arc, memory: PyTree) -> tuple[Trial, PyTree]:
@@ -283,7 +283,7 @@ class Spectral(StepRule):
 
 def _ratio(top: jax.Array, bottom: jax.Array, otherwise: ArrayLike) -> jax.Array:
     """`top/bottom` where both are positive, with a finite derivative elsewhere."""
-    usable = (top > 0) & (bottom > jnp.finfo(bottom.dtype).tiny ** 0.5 * top)
+    usable = (top > 0) & (bottom > jnp.finfo(bottom.dtype).tiny ** 0.8 * top)
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
 
 

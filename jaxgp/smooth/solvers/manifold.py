@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.linalg.dense import cholesky, cholesky_solve
-from jaxgp.smooth.checks.scale import multipliers, stationarity
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
@@ -50,10 +49,10 @@ class Manifold(WorkingSetSolver):
         if callable(self.metric):
             return jnp.asarray(self.metric(state.x))
         if self.metric != "bfgs":
-            return lagrangian_hessian(problem, state.x, jnp.array(True), multipliers(state))
+            return lagrangian_hessian(problem, state.x, jnp.array(True), state.multipliers)
         if before is None:
             return first_estimate(state.gradient, problem.sizes(state.x))
-        change = stationarity(problem, state) - stationarity(problem, state.at(before.sample))
+        change = state.stationarity(problem) - state.at(before.sample).stationarity(problem)
         return bfgs_update(before.own.model, state.x - before.x, change)
 
     def direction(self, problem: Problem, state: State, face: Face, model: Any) -> jax.Array:
@@ -64,5 +63,6 @@ class Manifold(WorkingSetSolver):
         least = epsilon(Z) ** 0.5 * largest(tangent) / largest(problem.sizes(state.x))
         least = jnp.maximum(least, jnp.finfo(Z.dtype).tiny ** 0.5)
         whole = reduced + largest(reduced) * (identity - Z) + least * identity
-        definite, _ = convexify(whole, whole[:0], jnp.zeros(0, bool), jnp.zeros(len(Z), bool))
+        nothing = jnp.zeros(len(Z), bool)
+        definite, _ = convexify(whole, whole[:0], nothing[:0], nothing, jnp.ones_like(tangent))
         return -face.tangent(cholesky_solve(cholesky(definite), tangent))

@@ -1,20 +1,26 @@
 """Gradient projection."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree, select, static
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.method import Solver, Start, State
+from jaxgp.linalg.conjugate_gradients import conjugate_gradients
+from jaxgp.smooth.curvature.saddle import MOST_PRODUCTS
+from jaxgp.smooth.method import MOST_TRIALS, Solver, State
+from jaxgp.smooth.probes import pattern
 from jaxgp.smooth.problem import Problem, Sample
 from jaxgp.smooth.search.backtracking import compare
 from jaxgp.smooth.search.momentum import HeavyBall, Nesterov
 from jaxgp.smooth.search.steps import Arc, Backtracking, Constant, Scheduled, Spectral, StepRule
 from jaxgp.tracing.closures import hoist
+from jaxgp.xla import control
 
 
 class Own(NamedTuple):
@@ -29,7 +35,8 @@ class Own(NamedTuple):
 class ProjectedGradient(Solver):
     """Gradient projection, `x⁺ = Π(x - α∇f(x))` (Goldstein, 1964; Levitin and Polyak, 1966).
 
-    It needs only the gradient and the projection, so it handles any set.
+    It needs only the gradient and the projection, so it handles any set. Before the default rule
+    stops, it also tries one projected Newton step, if the objective has second derivatives.
 
     Attributes:
         step: A step rule, a number for `Constant`, or an optax schedule. The default is
@@ -85,16 +92,24 @@ class ProjectedGradient(Solver):
         """At a solution a search has nothing to go by, and its steps would spoil a derivative."""
         return not self.rule.searches
 
-    def init(self, problem: Problem, start: Start) -> State:
-        """Project the start."""
+    def trials(self, problem: Problem, state: State) -> int:
+        """The default's steps vary widely in length. The other rules stop as their books say."""
+        return MOST_TRIALS if self._is_default else 0
+
+    def init(self, problem: Problem, state: State) -> State:
+        """Start the rule, with no momentum."""
         zero = jnp.int32(0)
-        velocity = None if self.momentum is None else jnp.zeros_like(start.x)
-        state = start.state(problem.sample(problem.project(start.x)), Own(zero, None, None, zero))
+        velocity = None if self.momentum is None else jnp.zeros_like(state.x)
+        state = state._replace(own=Own(zero, None, None, zero))
         memory = self.rule.init(self._arc(problem, state, state.sample))
         return state._replace(own=Own(zero, memory, velocity, zero))
 
     def advance(self, problem: Problem, state: State) -> State:
         """Take one step."""
+        if self._is_default and problem.has_hessian and not problem.unrolled:
+            state = state.at(
+                control.only_if(state.has_passed, partial(_look_beyond, problem), state.sample)
+            )
         own, here = state.own, state.sample
         arc = self._arc(problem, state, here)
         if isinstance(self.momentum, Nesterov):
@@ -144,6 +159,10 @@ class ProjectedGradient(Solver):
         move = problem.displacement(state.x, state.gradient / _norm(state.gradient))
         return jnp.minimum(jnp.linalg.norm(move), jnp.linalg.norm(state.gradient))
 
+    @property
+    def _is_default(self) -> bool:
+        return isinstance(self.rule, Spectral) and not (self.momentum or self.normalize)
+
     def _arc(self, problem: Problem, state: State, base: Sample) -> Arc:
         unit = _norm(base.gradient) if self.normalize else jnp.ones_like(base.value)
         return Arc(problem, base, unit, 0.0, state.own.steps, state.running)
@@ -162,6 +181,21 @@ def _as_rule(step: Any, momentum: Any) -> StepRule:
         "ProjectedGradient's step must be a step rule, such as jaxgp.Constant(size), a number or "
         f"an optax schedule, but is {step!r}."
     )
+
+
+def _look_beyond(problem: Problem, here: Sample) -> Sample:
+    """Newton's step or one of negative curvature, projected, if that is lower.
+
+    Where the problem is ill conditioned, gradient steps drown in rounding long before the minimum.
+    """
+    sizes, hessian = problem.pool(problem.sizes(here.x)), jax.linearize(problem.gradient, here.x)[1]
+    force = largest(here.gradient * sizes)
+    right = jnp.where(force > 0, -here.gradient * sizes / force, pattern(sizes, jnp.int32(0)))
+    product = lambda v: sizes * hessian(problem.varying(sizes * v)) / jnp.where(force > 0, force, 1)
+    end = conjugate_gradients(product, right, epsilon(force) ** 0.5, MOST_PRODUCTS, jnp.array(True))
+    move = jnp.where(end.curvature < 0, end.search / largest(end.search), end.x)
+    there = problem.sample(problem.project(here.x + sizes * move))
+    return select(there.is_finite & (there.value < here.value), there, here)
 
 
 def _is_lower(new: Sample, old: Sample) -> jax.Array:

@@ -17,7 +17,7 @@ from jaxgp.smooth.curvature.chart import Chart
 from jaxgp.smooth.curvature.lbfgs import LimitedBFGS
 from jaxgp.smooth.curvature.newton import Newton
 from jaxgp.smooth.curvature.newton_cg import NewtonCG
-from jaxgp.smooth.method import Solver, Start, State
+from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.search.backtracking import backtrack
 
@@ -93,9 +93,12 @@ class TwoMetric(Solver):
         """Small problems share the overhead of a step."""
         return 8 if problem.size <= 64 else 1
 
-    def init(self, problem: Problem, start: Start) -> State:
-        """Project the start."""
-        state = start.state(problem.sample(problem.project(start.x)))
+    def trials(self, problem: Problem, state: State) -> jax.Array | int:
+        """As many as the model needs."""
+        return self._model(problem).trials(state.own.memory)
+
+    def init(self, problem: Problem, state: State) -> State:
+        """Start the model."""
         memory = self._model(problem).init(Chart(problem, state.x).local(state))
         return state._replace(own=Own(memory, jnp.ones_like(state.value), jnp.int32(0)))
 

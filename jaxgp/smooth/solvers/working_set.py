@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.method import Solver, Start, State
+from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.rows.face import AllRows, Face, onto_bounds, return_to_face
+from jaxgp.smooth.rows.face import Face, all_rows, longest_step, onto_bounds, return_to_face
+from jaxgp.smooth.rows.linearization import Linearization
 from jaxgp.smooth.search.exact import Probe, line_minimum
 from jaxgp.smooth.solvers.feasible_start import feasible_start
 from jaxgp.xla import control
@@ -59,18 +60,21 @@ class WorkingSetSolver(Solver):
         """At a degenerate vertex, many steps have no length."""
         return 50 + 4 * (problem.size + (problem.row_count or 0))
 
-    def init(self, problem: Problem, start: Start) -> State:
-        """Project the start, and work with the rows that are tight there."""
-        x = feasible_start(problem, start)
-        rows = AllRows.at(problem, x)
-        return self._plan(problem, start.state(problem.sample(x)), rows, rows.tight, None)
+    def first_point(self, problem: Problem, x: jax.Array) -> jax.Array:
+        """The projection of the start."""
+        return feasible_start(problem, x)
+
+    def init(self, problem: Problem, state: State) -> State:
+        """Work with the rows that are tight at the start."""
+        rows = all_rows(problem, state.x)
+        return self._plan(problem, state, rows, rows.tight, None)
 
     def advance(self, problem: Problem, state: State) -> State:
         """Minimize along the direction, add a row that blocks, and plan the next step."""
         plan = state.own
         end = self._search(problem, state)
         working = plan.working | (plan.blocking & (end.size == plan.longest))
-        rows = AllRows.at(problem, end.sample.x)
+        rows = all_rows(problem, end.sample.x)
         if problem.is_nonlinear:
             working = plan.working | (rows.tight & (working | (end.size > 0)))
             working |= rows.tight & ~plan.released & (end.size == 0) & (plan.longest > 0)
@@ -81,8 +85,8 @@ class WorkingSetSolver(Solver):
 
     def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
         """The rows are the inequalities, the equalities, the lower bounds and the upper bounds."""
-        plan, rows = state.own, AllRows.at(problem, state.x)
-        face = rows.face(plan.working)
+        plan, rows = state.own, all_rows(problem, state.x)
+        face = Face.of(rows.jacobian, plan.working)
         return {
             "gradient": state.gradient,
             "slacks": -rows.values,
@@ -98,7 +102,12 @@ class WorkingSetSolver(Solver):
         }
 
     def _plan(
-        self, problem: Problem, state: State, rows: AllRows, start: jax.Array, before: State | None
+        self,
+        problem: Problem,
+        state: State,
+        rows: Linearization,
+        start: jax.Array,
+        before: State | None,
     ) -> State:
         gradient, eps = state.gradient, epsilon(state.x)
         # After a step of no length, releasing the first row (Bland, 1977) rules out a cycle.
@@ -107,7 +116,7 @@ class WorkingSetSolver(Solver):
 
         def release(carry: tuple) -> tuple:
             working, _, shown, _ = carry
-            face = rows.face(working)
+            face = Face.of(rows.jacobian, working)
             multipliers = face.multipliers(gradient)
             pulls = jnp.where(rows.is_equality, 0, -multipliers * rows.norms)
             holds_back = pulls > MULTIPLIER_ROUNDING * eps * largest(gradient)
@@ -118,21 +127,21 @@ class WorkingSetSolver(Solver):
             leaves = holds_back & (jnp.arange(working.size) == row)
             return working & ~leaves, face, shown, leaves.any()
 
-        blank = Face(rows.gradients, rows.gradients.T)
+        blank = Face(rows.jacobian, rows.jacobian.T)
         first = start, blank, jnp.zeros_like(rows.values), jnp.array(True)
         working, face, shown, _ = control.while_loop(lambda carry: carry[-1], release, first)
         ineq, eq = cut(face.multipliers(gradient)[: -2 * gradient.size], state.ineq.size)
         state = state._replace(ineq=ineq, eq=eq)
         model = self.model(problem, state, before)
         direction = self.direction(problem, state, face, model)
-        longest, blocking = rows.ratio_test(working, direction)
+        longest, blocking = longest_step(rows, working, direction)
         plan = Plan(working, start & ~working, shown, direction, longest, blocking, model)
         return state._replace(own=plan)
 
     def _search(self, problem: Problem, state: State) -> Probe:
         x, plan, direction = state.x, state.own, state.own.direction
-        rows = AllRows.at(problem, x)
-        face = rows.face(plan.working)
+        rows = all_rows(problem, x)
+        face = Face.of(rows.jacobian, plan.working)
         fall = -face.tangent(state.gradient) @ direction
         # Rounding would else carry x off the face, step by step.
         origin = x - face.inverse @ jnp.where(plan.working, rows.values, 0)
@@ -147,7 +156,7 @@ class WorkingSetSolver(Solver):
             sample = problem.sample(onto_bounds(problem, select(jnp.isnan(y), x, y), plan.working))
             slope = face.tangent(sample.gradient) @ direction / fall
             # Each other row is scaled to rise from -1 too, so the first zero of all is the answer.
-            spans = jnp.abs(rows.values) + size * jnp.abs(rows.gradients @ direction) + rows.margin
+            spans = jnp.abs(rows.values) + size * jnp.abs(rows.jacobian @ direction) + rows.margin
             is_open = ~plan.working & jnp.isfinite(rows.values) & (spans > 0)
             nearness = jnp.where(is_open, (there.values - rows.margin / 4) / spans, -jnp.inf)
             slope = jnp.maximum(slope, nearness.max())

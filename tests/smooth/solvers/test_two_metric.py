@@ -37,7 +37,7 @@ def test_the_end_is_superlinear(curvature):
     options = {"solver": TwoMetric(curvature), "history": True, "max_steps": 50, "tol": 1e-12}
     solution = jaxgp.minimize(fun, jnp.ones(12), jaxgp.Box(0, 1), **options)
     x = np.asarray(solution.history.x[: solution.steps])
-    errors = np.linalg.norm(x - solution.x, axis=1)
+    errors = np.linalg.norm(x - np.asarray(solution.x), axis=1)
     ratios = errors[1:] / errors[:-1]
     assert solution.success and 0 < solution.history.free[-1] < 12
     assert ratios[-1] < 0.02 and ratios[-1] < ratios[-2]

@@ -1,0 +1,48 @@
+"""Small trial moves, which show how fast the gradient changes near a point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.smooth.method import State
+from jaxgp.smooth.problem import Problem
+
+
+class Probe(NamedTuple):
+    """How far each variable moved, and how much that changed the gradients and the rows."""
+
+    moved: jax.Array
+    gradient: jax.Array
+    force: jax.Array
+    rows: jax.Array
+
+    @property
+    def is_finite(self) -> jax.Array:
+        """Whether the move stayed where the functions are defined."""
+        return jnp.isfinite(jnp.concatenate(self).sum())
+
+
+def probe(problem: Problem, state: State, reach: jax.Array, seed: jax.Array) -> Probe:
+    """Move each variable by up to its `reach`, within the set. The multipliers weight the force."""
+    x, move = state.x, reach * pattern(state.x, seed)
+    has_room = x + move == jnp.clip(x + move, problem.lb, problem.ub)
+    y = problem.project(x + jnp.where(has_room, move, -move))
+    force = rows = jnp.zeros_like(x[:0])
+    if problem.by_rows and problem.is_nonlinear:
+        force = problem.row_force(y, state.ineq, state.eq)
+        force -= problem.row_force(x, state.ineq, state.eq)
+        # An inequality that is switched off is -inf at both points.
+        values = lambda x: jnp.nan_to_num(jnp.concatenate(problem.constraints(x)), nan=jnp.nan)
+        rows = values(y) - values(x)
+    return Probe(*map(jnp.abs, (y - x, problem.gradient(y) - state.gradient, force, rows)))
+
+
+def pattern(like: jax.Array, seed: jax.Array) -> jax.Array:
+    """Fixed pseudo-random entries of either sign, from one half to one in size."""
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + (seed.astype(jnp.uint32) << 24)
+    # Knuth's multiplicative hash, since a generator of jax.random takes far longer to compile.
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
+    centered = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
+    return centered + jnp.where(centered < 0, -0.5, 0.5)

@@ -1,0 +1,136 @@
+"""The first point of a run, and the typical size of each variable there."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgp.core.arrays import cut, epsilon, largest, quotient
+from jaxgp.smooth.method import Solver, Start, State
+from jaxgp.smooth.probes import pattern, probe
+from jaxgp.smooth.problem import Problem, Sample
+from jaxgp.xla import control
+
+# Probes and nudges move a variable by this share of its size: small, yet far above rounding.
+REACH = 1e-3
+# One nudge can leave a few entries of a simplex at zero.
+MOST_NUDGES = 4
+# Each round of probing corrects a size by at most this factor. Ten rounds cover any unit in use.
+LARGEST_CORRECTION, MOST_ROUNDS = 1e6, 10
+# A size that is right to this factor is good enough for a trust region or a rounding level.
+SETTLED = 4.0
+# A start this far below the size that the problem suggests is zero in effect, and tells nothing.
+NEGLIGIBLE = 1e-4
+# Far from their rows, linearizations mislead. For sizes in this range, one is the safer guess.
+PLAIN_SIZES = 1e-2, 1e5
+
+
+def first_sample(problem: Problem, solver: Solver, start: Start) -> Sample:
+    """The solver's first point, nudged inward if a slope is infinite there, as on a kink."""
+    Attempt = tuple[Sample, jax.Array, jax.Array, jax.Array]
+    fixed = lax.stop_gradient(problem)
+
+    def attempt(last: Attempt) -> Attempt:
+        previous, _, count, _ = last
+        x = jnp.where(count == 0, previous.x, _nudged(fixed, previous.x, count))
+        sample = fixed.sample(solver.first_point(fixed, x))
+        is_smooth = sample.is_finite & fixed.has_finite_rows(sample.x)
+        return sample, x, count + 1, jnp.isfinite(sample.value) & ~is_smooth
+
+    x = lax.stop_gradient(start.x)
+    blank: Attempt = Sample(x, x[0], x), x, jnp.int32(0), jnp.array(True)
+    again = lambda last: last[3] & (last[2] <= MOST_NUDGES)
+    sample, chosen, _, _ = control.while_loop(again, attempt, blank)
+    if problem.unrolled:
+        # Reverse mode cannot pass the loop, so repeat the attempt that it chose.
+        return problem.sample(solver.first_point(problem, start.x + (chosen - x)))
+    return sample
+
+
+def _nudged(problem: Problem, x: jax.Array, seed: jax.Array) -> jax.Array:
+    size = problem.pool(jnp.abs(x))
+    move = REACH * jnp.where(size > 0, size, _guess(problem)) * jnp.abs(pattern(x, seed))
+    return x + jnp.where((x <= problem.lb) | ((x <= 0) & (x < problem.ub)), move, -move)
+
+
+class _Survey(NamedTuple):
+    sizes: jax.Array
+    extent: jax.Array
+    is_settled: jax.Array
+    rounds: jax.Array
+
+
+def typical_sizes(problem: Problem, state: State) -> jax.Array:
+    """`|x|` or, where that is zero in effect, the move that changes a function by its own size.
+
+    These change with a variable's unit, and not with that of the objective or of a row.
+    """
+    given, slopes = problem.pool(jnp.abs(state.x)), jnp.abs(state.gradient)
+    row_rates, tie_rates, state = _row_rates(problem, state)
+
+    def improve(last: _Survey) -> _Survey:
+        sizes = last.sizes
+        found = probe(problem, state, REACH * sizes, last.rounds)
+        bends, moved = found.gradient / REACH, problem.pool(found.moved)
+        # At a start of zero the objective may be zero too, and then what a step gains stands in.
+        gains = sizes * slopes * quotient(slopes, jnp.maximum(bends, slopes / LARGEST_CORRECTION))
+        terms = jnp.maximum(jnp.abs(state.x) * (slopes + bends), jnp.where(given > 0, 0, gains))
+        weight = jnp.maximum(jnp.abs(state.value), largest(terms))
+        linear = problem.pool(sizes * jnp.maximum(quotient(slopes, weight), row_rates))
+        forces = found.force / REACH if found.force.size else 0
+        quadratic = problem.pool(sizes * (quotient(bends, weight) + forces))
+
+        factor = _root(jnp.where(linear + quadratic > 0, linear, sizes * tie_rates), quadratic)
+        factor = jnp.where(found.is_finite, factor, 1 / LARGEST_CORRECTION)
+        # A small set, such as a ball of radius 1e-8, shows its size in how little a probe moves.
+        is_cramped = (moved > 0) & (moved < REACH**2 * sizes)
+        extent = jnp.where(is_cramped, moved, last.extent)
+        suggested = jnp.minimum(sizes * factor, extent)
+        # A variable with little effect looks like one that starts near zero, so go only up to one.
+        raised = jnp.clip(1, given, jnp.where(given < NEGLIGIBLE * suggested, suggested, given))
+        new = jnp.where(given > 0, jnp.maximum(raised, given), suggested)
+        is_settled = (new <= SETTLED * sizes) & (sizes <= SETTLED * new)
+        return _Survey(new, extent, is_settled, last.rounds + 1)
+
+    width = problem.ub - problem.lb
+    first = jnp.where(given > 0, given, _guess(problem))
+    # Probing is not needed where the slope alone shows that a variable's start matters.
+    weight = jnp.maximum(jnp.abs(state.value), largest(given * slopes))
+    matters = problem.pool(given * jnp.maximum(quotient(slopes, weight), row_rates)) > NEGLIGIBLE
+    start = _Survey(first, jnp.where(width > 0, width, first), matters, jnp.int32(0))
+    goes_on = lambda now: ~now.is_settled.all() & (now.rounds < MOST_ROUNDS) & state.running
+    end = control.while_loop(goes_on, improve, start)
+    sizes = jnp.where(end.is_settled & (end.sizes > 0), end.sizes, first)
+    is_plain = (sizes > PLAIN_SIZES[0] * _guess(problem)) & (sizes < PLAIN_SIZES[1])
+    return jnp.where(is_plain & problem.by_rows, _guess(problem), sizes)
+
+
+def _guess(problem: Problem) -> jax.Array:
+    width = problem.ub - problem.lb
+    return jnp.where(width > 0, jnp.minimum(width, 1), 1)
+
+
+def _row_rates(problem: Problem, state: State) -> tuple[jax.Array, jax.Array, State]:
+    """Each variable's largest relative effect on a row, and multipliers that cancel rows' units.
+
+    A row through the origin only ties its variables to each other, and all of them may be rounding.
+    So the rates on those rows come second, for variables that nothing else tells about.
+    """
+    x = state.x
+    if not problem.by_rows:
+        return jnp.zeros_like(x), jnp.zeros_like(x), state
+    jacobian, values = jnp.vstack(problem.jacobians(x)), jnp.concatenate(problem.constraints(x))
+    sizes = jnp.abs(values) + jnp.abs(jacobian) @ jnp.abs(x)
+    weights = jnp.where(sizes > 0, 1 / sizes, 0)
+    is_tie = jnp.abs(values - jacobian @ x) <= epsilon(x) ** 0.5 * sizes
+    rates = (largest((weights * kind)[:, None] * jacobian, axis=0) for kind in (~is_tie, is_tie))
+    ineq, eq = cut(weights / max(len(weights), 1), state.ineq.size)
+    return next(rates), next(rates), state._replace(ineq=ineq, eq=eq)
+
+
+def _root(linear: jax.Array, quadratic: jax.Array) -> jax.Array:
+    """The `t` with `linear·t + quadratic·t² = 1`, or one for a variable that has no effect."""
+    root = 2 / (linear + jnp.hypot(linear, 2 * jnp.sqrt(quadratic)))
+    root = jnp.clip(root, 1 / LARGEST_CORRECTION, LARGEST_CORRECTION)
+    return jnp.where(linear + quadratic > 0, root, 1)
