@@ -152,7 +152,7 @@ class Monitor(NamedTuple):
         is_best |= watch.steps > self.max_steps
         point, _, steps = select(is_best, watch.best, watch.last)
         has_stopped = (reason == Status.STALLED) | (watch.idle >= IDLE_BEFORE_REVIEW)
-        scale = measure(self.problem, point, has_stopped)
+        scale = measure(self.problem, point, has_stopped, watch.steps == 0)
         now = self._errors(point, scale)
         now = now._replace(pending=jnp.where(has_stopped | must_end, now.residual, now.pending))
         passes = (now.pending <= tol) & ~self._is_suspect(point, scale)
@@ -243,7 +243,7 @@ class Monitor(NamedTuple):
                 jnp.abs(best.multipliers) * scale.row,
             ],
             maxima=[
-                scale.slope * scale.length,
+                scale.slope * jnp.abs(best.x) * jnp.minimum(jnp.abs(best.x) / scale.length, 1),
                 jnp.abs(new.x - best.x) / resolution,
                 jnp.abs(new.x - before.x) / problem.sizes(new.x),
                 jnp.abs(new.x) / problem.typical,

@@ -19,6 +19,8 @@ DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 ROUNDING_ERRORS = 4
 # One that has stopped improving is excused an error of epsilon to this power.
 STALLED_ROUNDING_POWER = 0.75
+# At a degenerate vertex, nearly dependent rows magnify that in the variables that should be zero.
+DEGENERATE_ROUNDING_POWER = 0.55
 # A probe moves by this multiple of tol. With less, the jump at a kink would pass for a slope.
 PROBE_PER_TOL = 100
 # No probe goes further than this share of a length. One this wide sees a row's terms at its vertex.
@@ -56,11 +58,13 @@ class Scale(NamedTuple):
         return self.length / (self.slope if problem.is_box else 2 * self.slope)
 
 
-def measure(problem: Problem, state: State, has_stopped: jax.Array) -> Scale:
-    """Probe the gradient and the rows around `state.x`."""
+def measure(problem: Problem, state: State, has_stopped: jax.Array, is_first: jax.Array) -> Scale:
+    """Probe the gradient and the rows around `state.x`. At the start, a rough scale will do."""
     least = jnp.finfo(state.x.dtype).tiny
     length = _lengths(problem, state, has_stopped)
-    change = _largest_changes(problem, state, length, has_stopped)
+    # One probe can miss an entry by cancellation. The more entries, the likelier that is.
+    probes = jnp.where(is_first, 1, 3) + int(math.log10(problem.size))
+    change = _largest_changes(problem, state, length, probes, has_stopped)
     slope = problem.pool(jnp.abs(state.gradient) + change.gradient)
     if not problem.by_rows:
         slope = jnp.maximum(slope, least * jnp.maximum(length, 1))
@@ -68,10 +72,13 @@ def measure(problem: Problem, state: State, has_stopped: jax.Array) -> Scale:
 
     rows, weights = jnp.abs(jnp.vstack(problem.jacobians(state.x))), jnp.abs(state.multipliers)
     sizes = problem.sizes(state.x)
-    row, wide_row = rows @ length, rows @ sizes
+    eps, tol = epsilon(sizes), DEFAULT_TOL[sizes.dtype]
+    is_zero = has_stopped & (jnp.abs(state.x) <= eps**0.5 * sizes)
+    row = rows @ jnp.where(is_zero, min(eps**DEGENERATE_ROUNDING_POWER / tol, 1) * sizes, length)
+    wide_row = rows @ sizes
     forces, energy = weights @ rows, largest(slope * length)
     if problem.is_nonlinear:
-        row += VERTEX_ROUNDING_ERRORS * epsilon(row) / DEFAULT_TOL[row.dtype] * change.rows
+        row += VERTEX_ROUNDING_ERRORS * eps / tol * change.rows
         wide_row, forces = jnp.maximum(wide_row, change.rows), forces + change.force
     # Through a row with a multiplier, a variable feels the whole objective, and its rounding.
     slope += energy * (jnp.where((weights > 0) & (wide_row > 0), 1 / wide_row, 0) @ rows)
@@ -99,27 +106,34 @@ def _lengths(problem: Problem, state: State, has_stopped: jax.Array) -> jax.Arra
 
 
 def _largest_changes(
-    problem: Problem, state: State, length: jax.Array, has_stopped: jax.Array
+    problem: Problem, state: State, length: jax.Array, wanted: jax.Array, has_stopped: jax.Array
 ) -> Probe:
     """The largest changes that probes find, scaled up to a move of the whole `length`."""
-    # One probe can miss an entry by cancellation. The more entries, the likelier that is.
-    wanted = 3 + int(math.log10(problem.size))
     reach = jnp.clip(PROBE_PER_TOL * problem.tol, epsilon(length) ** 0.5, WIDE_PROBE)
     # Curved rows get one wide probe first, which tells only about their values.
     wide_probes = int(problem.by_rows and problem.is_nonlinear)
+    # A tiny variable may matter all the same, and then a move by its floor is huge. So every second
+    # probe keeps to the true sizes, and the others count only for the variables with a floor.
+    size = problem.pool(jnp.abs(state.x))
+    has_floor = length > jnp.maximum(size, epsilon(size) * problem.typical)
+    wanted *= 1 + has_floor.any()
     Search = tuple[Probe, jax.Array, jax.Array, jax.Array]
 
     def attempt(search: Search) -> Search:
         most, shrink, count, tries = search
         is_wide = count < 0
         share = shrink * jnp.where(is_wide, WIDE_PROBE, reach)
-        found = probe(problem, state, share * length, tries + wide_probes)
+        uses_floor = has_floor.any() & (is_wide | (count % 2 == 0))
+        found = probe(
+            problem, state, share * jnp.where(uses_floor, length, size), tries + wide_probes
+        )
+        counts = ~is_wide & (has_floor | ~uses_floor)
         # A projection can move a tiny entry by many times its size, past all that is smooth.
         own_share = quotient(found.moved, jnp.maximum(jnp.abs(state.x), found.moved))
         own_share = jnp.maximum(reach, jnp.where(problem.is_box, 0, own_share))
         found = found._replace(
-            gradient=jnp.where(is_wide, 0, found.gradient / own_share),
-            force=jnp.where(is_wide, 0, found.force / reach),
+            gradient=jnp.where(counts, found.gradient / own_share, 0),
+            force=jnp.where(counts[: found.force.size], found.force / reach, 0),
             rows=jnp.where(is_wide, found.rows / WIDE_PROBE, 0),
         )
         most = select(found.is_finite, jax.tree.map(jnp.maximum, most, found), most)
