@@ -6,6 +6,7 @@ nav:
   - index.md
   - problems.md
   - sets.md
+  - fitting.md
   - solvers.md
   - status.md
   - plots.md

@@ -6,6 +6,9 @@ from jaxgp.checkpoints import from_checkpoint, register_for_export, to_checkpoin
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
+from jaxgp.fitting.api import least_squares
+from jaxgp.fitting.levenberg_marquardt import LevenbergMarquardt
+from jaxgp.fitting.result import Fit
 from jaxgp.linalg.structured import Operator, Sparse
 from jaxgp.qp.api import solve_lp, solve_qp
 from jaxgp.qp.solvers.active_set import ActiveSet
@@ -65,6 +68,7 @@ __all__ = [
     "CurvatureEstimate",
     "Diminishing",
     "DualActiveSet",
+    "Fit",
     "Halfspace",
     "HeavyBall",
     "History",
@@ -73,6 +77,7 @@ __all__ = [
     "InteriorPoint",
     "L1Ball",
     "L2Ball",
+    "LevenbergMarquardt",
     "Manifold",
     "Monotone",
     "Multipliers",
@@ -104,6 +109,7 @@ __all__ = [
     "estimate_curvature",
     "from_checkpoint",
     "keep_within",
+    "least_squares",
     "minimize",
     "plot",
     "rerolling",

@@ -43,6 +43,13 @@ def over_curve(a, s, **options):
     return jaxgp.minimize(lambda x: jnp.cosh(x - a).sum(), jnp.zeros_like(a), limit, **options)
 
 
+def fit(a, s, **options):
+    on_line = lambda t: jnp.stack([t, s**2 + 1 - t])
+    residuals = lambda t: jnp.sinh(on_line(t) - a)
+    solution = jaxgp.least_squares(residuals, 0 * a[0], jaxgp.Box(-9, 9), **options)
+    return solution.replace(x=on_line(solution.x))
+
+
 def projection(a, s):
     return triangle(s).solve_projection(a)
 

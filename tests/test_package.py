@@ -23,6 +23,7 @@ LAYERS = [
     "qp",
     "sets",
     "smooth",
+    "fitting",
     "batch",
     "checkpoints",
     "training",

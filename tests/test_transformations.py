@@ -24,6 +24,7 @@ SOLVERS = [
     (entry.over_rows, jaxgp.ScaledProjection()),
     (entry.over_rows, jaxgp.Rosen()),
     (entry.over_rows, jaxgp.Manifold()),
+    (entry.fit, jaxgp.LevenbergMarquardt()),
 ]
 ENTRY_POINTS = [entry.qp, entry.lp, entry.over_simplex, entry.over_curve, entry.projection]
 name_of = lambda value: getattr(value, "__name__", type(value).__name__)
@@ -95,7 +96,7 @@ def cube(a, s):
     return entry.Point(jaxgp.chebyshev_box(entry.triangle(s)).box.project(a))
 
 
-@pytest.mark.parametrize("solve", [*ENTRY_POINTS, smoothed, cube], ids=name_of)
+@pytest.mark.parametrize("solve", [*ENTRY_POINTS, entry.fit, smoothed, cube], ids=name_of)
 def test_lowers_for_accelerators_with_no_callback(solve):
     function = jax.jit(jax.vmap(jax.value_and_grad(score(lambda *v: solve(*v).x), (0, 1))))
     exported = jax.export.export(function, platforms=("cuda", "tpu"))(*sample(np.float32, 37))

@@ -4,7 +4,7 @@ import difflib
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import jax.numpy as jnp
 
@@ -13,6 +13,7 @@ from jaxgp.core.inputs import require_count, require_range
 from jaxgp.core.solution import Solution
 
 Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # What to write in place of the keywords of SciPy, JAXopt, qpax and qpsolvers.
 _SHARED_REMEDIES = {
@@ -26,7 +27,7 @@ _SHARED_REMEDIES = {
 
 def explain_keywords(
     remedies: dict[str, str],
-) -> Callable[[Callable[Arguments, Solution]], Callable[Arguments, Solution]]:
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Make a function answer an unknown keyword with what to write instead.
 
     Each key of `remedies` lists, between spaces, the keywords that its value answers.
@@ -35,11 +36,11 @@ def explain_keywords(
         key: text for keys, text in (_SHARED_REMEDIES | remedies).items() for key in keys.split()
     }
 
-    def decorate(function: Callable[Arguments, Solution]) -> Callable[Arguments, Solution]:
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         accepted = inspect.signature(function).parameters
 
         @functools.wraps(function)
-        def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Solution:
+        def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             for name in kwargs:
                 if name not in accepted:
                     remedy = known.get(name) or _suggest(name, list(accepted))

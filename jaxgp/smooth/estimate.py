@@ -12,7 +12,7 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.settings import full_precision, own_settings
 from jaxgp.linalg.dense import eigh
 from jaxgp.sets.points import ravel
-from jaxgp.smooth.api import as_start, flat_objective
+from jaxgp.smooth.inputs import as_start, as_value, flat_function
 from jaxgp.smooth.probes import pattern
 from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
@@ -56,7 +56,7 @@ def estimate_curvature(
     """
     require_count("estimate_curvature", "steps", steps, at_least=1)
     point = as_start("x", x, args)
-    inputs = flat_objective(fun, point, args, has_aux=False), ravel(point)[0]
+    inputs = flat_function(fun, point, args, False, as_value), ravel(point)[0]
     return _lanczos(*jax.lax.stop_gradient(inputs), steps=steps)
 
 

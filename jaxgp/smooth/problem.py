@@ -1,6 +1,7 @@
 """The flat problem that every solver of `minimize` reads."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ from jaxgp.xla import control
 # With more rows than this for each variable, no array may have a side for each row twice.
 TALL = 3
 _NO_FORWARD_MODE = "Write its functions with jax.custom_jvp in place of jax.custom_vjp."
+# A pytree that maps the flat point to the value and the auxiliary output.
+Objective = Any
 
 
 class Sample(NamedTuple):
@@ -54,7 +57,7 @@ class Problem(Module):
         unrolled: Whether reverse mode will pass through the solver.
     """
 
-    objective: Traced
+    objective: Objective
     blocks: tuple[Block, ...]
     x0: jax.Array
     typical: jax.Array
@@ -75,6 +78,18 @@ class Problem(Module):
     def sample(self, x: jax.Array) -> Sample:
         """The objective and its gradient."""
         return Sample(x, *jax.value_and_grad(self.value)(self.varying(x)))
+
+    def linearize(self, function: Callable, point: PyTree) -> tuple[Any, Callable[[Any], Any]]:
+        """`jax.linearize` or, under a `custom_vjp`, the transpose of the transpose."""
+        if not self.reverse_only:
+            return jax.linearize(function, point)
+        output, pull_back = jax.vjp(function, point)
+        is_inexact = lambda a: jnp.issubdtype(a.dtype, jnp.inexact)
+        zero = lambda a: (
+            jnp.zeros_like(a) if is_inexact(a) else np.zeros(a.shape, jax.dtypes.float0)
+        )
+        _, push = jax.vjp(pull_back, jax.tree.map(zero, output))
+        return output, lambda tangent: push((tangent,))[0]
 
     def varying(self, x: jax.Array) -> jax.Array:
         """`x`, typed like `x0`. Under `shard_map`, a gradient would else be summed over devices."""
@@ -105,6 +120,8 @@ class Problem(Module):
         """The view of `with_rows`, without building the linear rows."""
         return self.replace(by_rows=True)
 
+    # These two are called from a dozen places, and under `jit` they are traced only once.
+    @jax.jit
     def nonlinear(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The values of the `Nonlinear` inequalities and equalities."""
         pairs = [
@@ -132,6 +149,7 @@ class Problem(Module):
         ineq, eq = (jax.jacfwd if is_tall else jax.jacrev)(self.nonlinear)(self.varying(x))
         return jnp.vstack([ineq, self.linear.G]), jnp.vstack([eq, self.linear.A])
 
+    @jax.jit
     def row_force(self, x: jax.Array, ineq: jax.Array, eq: jax.Array) -> jax.Array:
         """The rows' part of the Lagrangian's gradient: `∇ineq(x)'·ineq + ∇eq(x)'·eq`."""
         _, pull_back = jax.vjp(self.constraints, self.varying(x))
@@ -228,7 +246,7 @@ class Problem(Module):
 
 
 def flat_problem(
-    objective: Traced, blocks: tuple[Block, ...], x0: PyTree, tol: jax.Array
+    objective: Objective, blocks: tuple[Block, ...], x0: PyTree, tol: jax.Array
 ) -> Problem:
     """The view by projection."""
     flat = ravel(x0)[0]

@@ -17,7 +17,7 @@ from jaxgp.smooth.blocks import Block
 from jaxgp.smooth.defaults import default_solver, require_suitable
 from jaxgp.smooth.derivative import rules as derivative
 from jaxgp.smooth.method import Solver, Start
-from jaxgp.smooth.problem import Problem, flat_problem
+from jaxgp.smooth.problem import Objective, Problem, flat_problem
 from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
@@ -33,13 +33,26 @@ class Warm(NamedTuple):
     memory: dict[str, PyTree]
 
 
+class Request(NamedTuple):
+    """A call whose input has been checked, and whose closures have been hoisted."""
+
+    objective: Objective
+    blocks: tuple[Block, ...]
+    x0: PyTree
+    options: Options
+    warm: Warm | None
+
+    def problem(self) -> Problem:
+        """The flat problem, in the view by projection."""
+        problem = flat_problem(self.objective, self.blocks, self.x0, self.options.tol)
+        return problem.replace(unrolled=self.options.unrolled)
+
+
 @jax.jit
 @own_settings
-def solve(
-    objective: Traced, blocks: tuple[Block, ...], x0: PyTree, options: Options, warm: Warm | None
-) -> Solution:
-    """Solve a problem whose input has been checked, and whose closures have been hoisted."""
-    problem = flat_problem(objective, blocks, x0, options.tol).replace(unrolled=options.unrolled)
+def solve(request: Request) -> Solution:
+    """Run the solver that the user named, or the default."""
+    problem, options, warm = request.problem(), request.options, request.warm
     method = _in_dtype(options.solver or default_solver(problem), problem.x0.dtype)
     require_suitable(method, problem)
     if method.uses_rows:

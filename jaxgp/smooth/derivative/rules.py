@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -138,7 +137,7 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     problem, anchor, *_ = primals
     answer = _attach(*primals)
     theta, dtheta, rebuild = _moving(problem, tangents[0], anchor.solved)
-    problem, u, linearize = rebuild(theta), answer.u, _linearizer(problem)
+    problem, u, linearize = rebuild(theta), answer.u, problem.linearize
     try:
         gradient, hessian = linearize(functools.partial(_gradient, problem, anchor), u)
         dgradient = linearize(lambda theta: _gradient(rebuild(theta), anchor, u), theta)[1](dtheta)
@@ -209,15 +208,26 @@ def _moving(
         new = dict(zip(moving, theta, strict=True))
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    # Under `shard_map`, a traced function accepts a replicated number only as a replicated one.
+    flags, held = _flags(tree, solved), jax.tree.leaves(cut_off_unless(solved, tree))
+    return [held[i] for i in moving], [_zero_unless(flags[i], changes[i]) for i in moving], rebuild
+
+
+def cut_off_unless(solved: jax.Array, tree: PyTree) -> PyTree:
+    """The tree, through which no derivative passes if the problem is not `solved`."""
+    leaves, structure = jax.tree.flatten(tree)
+    is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    hold = lambda flag, a: jnp.where(flag, a, lax.stop_gradient(a)) if is_float(a) else a
+    return jax.tree.unflatten(structure, list(map(hold, _flags(tree, solved), leaves)))
+
+
+def _flags(tree: PyTree, solved: jax.Array) -> list[Any]:
+    """`solved` for each leaf. Under `shard_map`, a function's replicated number must stay so."""
     is_traced = lambda node: isinstance(node, Traced)
-    nodes = jax.tree.leaves(tree, is_leaf=is_traced)
-    traced = [is_traced(node) for node in nodes for _ in jax.tree.leaves(node)]
-    axes = varying_axes
-    flags = [True if traced[i] and not axes(solved) <= axes(leaves[i]) else solved for i in moving]
-    pairs = list(zip(flags, moving, strict=True))
-    theta = [jnp.where(flag, leaves[i], lax.stop_gradient(leaves[i])) for flag, i in pairs]
-    return theta, [_zero_unless(flag, changes[i]) for flag, i in pairs], rebuild
+    return [
+        True if is_traced(node) and not varying_axes(solved) <= varying_axes(leaf) else solved
+        for node in jax.tree.leaves(tree, is_leaf=is_traced)
+        for leaf in jax.tree.leaves(node)
+    ]
 
 
 def _zero_unless(flag: jax.typing.ArrayLike, tangent: PyTree) -> PyTree:
@@ -226,16 +236,3 @@ def _zero_unless(flag: jax.typing.ArrayLike, tangent: PyTree) -> PyTree:
 
 def _is_float(array: Any) -> bool:
     return array.dtype != jax.dtypes.float0
-
-
-def _linearizer(problem: Problem) -> Callable[..., tuple[Any, Callable[[Any], Any]]]:
-    return _linearize_in_reverse if problem.reverse_only else jax.linearize
-
-
-def _linearize_in_reverse(function: Callable, point: PyTree) -> tuple[Any, Callable[[Any], Any]]:
-    """`jax.linearize` for a function with a `custom_vjp`: the transpose of its transpose."""
-    output, pull_back = jax.vjp(function, point)
-    is_inexact = lambda a: jnp.issubdtype(a.dtype, jnp.inexact)
-    zero = lambda a: jnp.zeros_like(a) if is_inexact(a) else np.zeros(a.shape, jax.dtypes.float0)
-    _, push = jax.vjp(pull_back, jax.tree.map(zero, output))
-    return output, lambda tangent: push((tangent,))[0]

@@ -1,20 +1,16 @@
 """Gradient projection."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree, select, static
 from jaxgp.core.status import Status, first_status
-from jaxgp.linalg.conjugate_gradients import conjugate_gradients
-from jaxgp.smooth.curvature.saddle import MOST_PRODUCTS
+from jaxgp.smooth.curvature.last_look import look_beyond
 from jaxgp.smooth.method import MOST_TRIALS, Solver, State
-from jaxgp.smooth.probes import pattern
 from jaxgp.smooth.problem import Problem, Sample
 from jaxgp.smooth.search.backtracking import compare
 from jaxgp.smooth.search.momentum import HeavyBall, Nesterov
@@ -107,9 +103,8 @@ class ProjectedGradient(Solver):
     def advance(self, problem: Problem, state: State) -> State:
         """Take one step."""
         if self._is_default and problem.has_hessian and not problem.unrolled:
-            state = state.at(
-                control.only_if(state.has_passed, partial(_look_beyond, problem), state.sample)
-            )
+            beyond = lambda here: look_beyond(problem, here, state.has_passed)
+            state = state.at(control.only_if(state.has_passed, beyond, state.sample))
         own, here = state.own, state.sample
         arc = self._arc(problem, state, here)
         if isinstance(self.momentum, Nesterov):
@@ -181,21 +176,6 @@ def _as_rule(step: Any, momentum: Any) -> StepRule:
         "ProjectedGradient's step must be a step rule, such as jaxgp.Constant(size), a number or "
         f"an optax schedule, but is {step!r}."
     )
-
-
-def _look_beyond(problem: Problem, here: Sample) -> Sample:
-    """Newton's step or one of negative curvature, projected, if that is lower.
-
-    Where the problem is ill conditioned, gradient steps drown in rounding long before the minimum.
-    """
-    sizes, hessian = problem.pool(problem.sizes(here.x)), jax.linearize(problem.gradient, here.x)[1]
-    force = largest(here.gradient * sizes)
-    right = jnp.where(force > 0, -here.gradient * sizes / force, pattern(sizes, jnp.int32(0)))
-    product = lambda v: sizes * hessian(problem.varying(sizes * v)) / jnp.where(force > 0, force, 1)
-    end = conjugate_gradients(product, right, epsilon(force) ** 0.5, MOST_PRODUCTS, jnp.array(True))
-    move = jnp.where(end.curvature < 0, end.search / largest(end.search), end.x)
-    there = problem.sample(problem.project(here.x + sizes * move))
-    return select(there.is_finite & (there.value < here.value), there, here)
 
 
 def _is_lower(new: Sample, old: Sample) -> jax.Array:

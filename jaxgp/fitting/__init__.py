@@ -1,0 +1,1 @@
+"""Least squares: its losses, its method and its error bars."""

@@ -1,0 +1,188 @@
+"""Projected Levenberg-Marquardt."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.module import PyTree
+from jaxgp.core.status import Status, first_status
+from jaxgp.fitting.gauss_newton import Dense, MatrixFree, gauss_newton
+from jaxgp.fitting.losses import SumOfLosses
+from jaxgp.fitting.subproblem import minimize_model
+from jaxgp.smooth.curvature.base import WIDEST_MARGIN
+from jaxgp.smooth.curvature.last_look import look_beyond
+from jaxgp.smooth.method import Solver, State
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.search.backtracking import Trial, backtrack
+from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch
+
+# Marquardt's first damping, which is small beside the diagonal.
+FIRST_DAMPING = 1e-3
+# The damping changes by a factor within this range, by how well the model foretold the fall.
+DAMPING_CHANGE = (0.1, 2.0)
+# Rounding in the gradient moves x along a null space, by about its size at one epsilon of damping.
+LEAST_DAMPING = 10
+# Armijo's rule: the share of the predicted fall that a step must reach, and the factor per trial.
+DECREASE, SHRINK = 1e-4, 0.5
+# A step goes at most this share of the way to a distant bound, where a parameter could die.
+BOUNDARY_SHARE = 0.9
+# An outlier has no curvature, so it gets a share of its slope: all at first, which is safe far
+# from the minimum, and at last this one, which converges quickly.
+LEAST_CURVATURE_SHARE = 0.1
+# A run this long is following a curved valley, where bending each step is worth a second solve.
+STRAIGHT_STEPS = 20
+# The bend is measured over this share of the step, and is trusted up to the second share of it.
+BEND_PROBE, LARGEST_BEND = 0.1, 0.5
+# If the undamped step fails, a trial lasts until the damping has had time to fade.
+DAMPED_TRIALS = 8
+
+Model = Dense | MatrixFree
+# A function of the size of the step.
+Path = Callable[[jax.Array], jax.Array]
+
+
+class Own(NamedTuple):
+    """The damping `λ`, the running maximum `D²` of the squared column norms, and the step count."""
+
+    damping: jax.Array
+    norms: jax.Array
+    steps: jax.Array
+
+
+class LevenbergMarquardt(Solver):
+    """Projected Levenberg-Marquardt, for `least_squares`: two-metric projection with `J'J + λD²`.
+
+    `D` is the running maximum of the column norms of `J` (Moré, 1978), so units do not matter. `λ`
+    falls after a step that the linear model foretold well, and a rejected step is halved and damped
+    more. On a box, a variable slows down as it nears a bound (Coleman and Li, 1996), and then lands
+    on it exactly, and a long run bends its steps along the valley (Transtrum and Sethna, 2012).
+    On any other set, each step minimizes the model over the set.
+
+    Where `J'J` has lost the digits, the step comes from a QR factorization. Past 1,000 variables
+    it comes from products with `J` and `J'`. The history has `damping`.
+
+    Examples:
+        >>> solver = jaxgp.LevenbergMarquardt()
+        >>> print(jaxgp.least_squares(lambda x: x**2 - 4, 1.0, solver=solver).x.round(6))
+        2.0
+    """
+
+    scope: ClassVar[str] = "the residuals of least_squares, over any set but Nonlinear"
+
+    @classmethod
+    def handles(cls, problem: Problem) -> bool:
+        """Least squares over a set whose projection is not itself a nonlinear solve."""
+        return isinstance(problem.objective, SumOfLosses) and not problem.is_nonlinear
+
+    def default_max_steps(self, problem: Problem) -> int:
+        """A narrow valley can be long."""
+        return 5000
+
+    def trials(self, problem: Problem, state: State) -> jax.Array:
+        """One step with no damping shows whether anything is left to gain."""
+        return jnp.where(state.step_size > 1, 1, DAMPED_TRIALS)
+
+    def batch_width(self, problem: Problem) -> int:
+        """Small problems share the overhead of a step."""
+        return 8 if problem.size <= 64 else 1
+
+    def init(self, problem: Problem, state: State) -> State:
+        """Begin with a little damping."""
+        damping = jnp.full_like(state.value, FIRST_DAMPING)
+        return state._replace(own=Own(damping, jnp.zeros_like(state.x), jnp.int32(0)))
+
+    def advance(self, problem: Problem, state: State) -> State:
+        """Take one step."""
+        share = jnp.maximum(LEAST_CURVATURE_SHARE, 1 - state.own.steps / STRAIGHT_STEPS)
+        model = gauss_newton(problem, state.x, share.astype(state.x.dtype))
+        norms = jnp.maximum(state.own.norms, model.diagonal)
+        metric, least = _metric(problem, state, norms)
+        damping = jnp.maximum(state.own.damping, least)
+        # A trial first tries the step with the least damping, which has the size two.
+        damping_at = lambda size: jnp.where(size > 1, least, damping / size**3)
+        first = jnp.where(state.has_passed, 1 / SHRINK, 1)
+        follow = _path_in_box if problem.is_box else _path_in_set
+        path = follow(problem, state, model, lambda size: damping_at(size) * metric, first)
+        falls_enough = lambda t: t.slope + t.excess <= DECREASE * jnp.minimum(t.slope, 0)
+        trial = backtrack(problem, state.sample, path, falls_enough, first, SHRINK, state.running)
+        damping = jnp.where(trial.accepted, _change(model, trial) * damping_at(trial.size), damping)
+        after = _past_saddle(problem, state, model, trial)
+        return after._replace(
+            step_size=trial.size,
+            status=first_status((jnp.all(after.x == state.x), Status.STALLED)),
+            own=Own(damping, norms, state.own.steps + 1),
+        )
+
+    def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
+        """The damping."""
+        return {"damping": state.own.damping}
+
+
+def _metric(problem: Problem, state: State, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`D²`, with a stand-in for a variable that has had no effect, and the least `λ`."""
+    sizes = problem.sizes(state.x)
+    energy = jnp.maximum(largest(norms * sizes**2), state.value)
+    energy = jnp.where(energy > 0, energy, 1)
+    eps = epsilon(energy)
+    least = LEAST_DAMPING * eps * jnp.maximum(jnp.sqrt(state.value / energy), eps)
+    return jnp.where(norms > 0, norms, energy / sizes**2), least
+
+
+def _path_in_box(
+    problem: Problem, state: State, model: Model, damping_at: Path, first: jax.Array
+) -> Path:
+    x, gradient = state.x, state.gradient
+    margin = WIDEST_MARGIN * problem.sizes(x)
+    room = jnp.where(gradient > 0, x - problem.lb, problem.ub - x)
+    alone = -gradient / (model.diagonal + damping_at(first))
+    free = room > jnp.minimum(margin, jnp.abs(alone))
+    barrier = jnp.where(free, jnp.abs(gradient) / jnp.maximum(room, margin), 0)
+    reach = lambda room: jnp.where(room > margin, BOUNDARY_SHARE * room, jnp.inf)
+    below, above = reach(x - problem.lb), reach(problem.ub - x)
+
+    bends = (state.own.steps >= STRAIGHT_STEPS) & state.running
+
+    def point_at(size: jax.Array) -> jax.Array:
+        damping = damping_at(size)
+        solve = lambda right: model.solve(right, damping + barrier, free, state.has_passed)
+        step = jnp.clip(
+            jnp.minimum(size, 1) * jnp.where(free, solve(-gradient), alone), -below, above
+        )
+
+        def bent() -> jax.Array:
+            ahead = problem.project(x + BEND_PROBE * step)
+            change = problem.objective.residuals(problem.varying(ahead)) - model.residuals
+            bend = solve(model.times(ahead - x) - model.pull_back(change)) / BEND_PROBE**2
+            is_small = damping @ bend**2 < LARGEST_BEND**2 * (damping @ step**2)
+            return jnp.where(bends & is_small, step + bend, step)
+
+        return problem.project(x + control.cond(any_in_batch(bends), bent, lambda: step))
+
+    return point_at
+
+
+def _path_in_set(
+    problem: Problem, state: State, model: Model, damping_at: Path, first: jax.Array
+) -> Path:
+    end = minimize_model(problem, state, lambda move: model.times(move) + damping_at(first) * move)
+    return lambda size: problem.project(state.x + size / first * (end - state.x))
+
+
+def _past_saddle(problem: Problem, state: State, model: Model, trial: Trial) -> State:
+    """`J'J` cannot show a saddle. The usual one has a variable with no effect, as `a·b` at 0."""
+    if not problem.has_hessian:
+        return state.at(trial.sample)
+    in_doubt = state.has_passed & (model.diagonal == 0).any()
+    beyond = lambda: look_beyond(problem, trial.sample, in_doubt)
+    return state.at(control.cond(any_in_batch(in_doubt), beyond, lambda: trial.sample))
+
+
+def _change(model: Model, trial: Trial) -> jax.Array:
+    """Nielsen's factor on the damping (1999). A bent step can do better than the model foretold."""
+    foretold = trial.slope + trial.move @ model.times(trial.move) / 2
+    gain = jnp.where(foretold < 0, (trial.slope + trial.excess) / foretold, 1)
+    return jnp.clip(1 - (2 * gain - 1) ** 3, *DAMPING_CHANGE)

@@ -1,0 +1,40 @@
+"""The compiled part of `least_squares`: pick the solver, run it, and add the error bars."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.module import PyTree
+from jaxgp.core.settings import own_settings
+from jaxgp.core.status import has_point
+from jaxgp.fitting.covariance import error_bars
+from jaxgp.fitting.levenberg_marquardt import LevenbergMarquardt
+from jaxgp.fitting.result import Fit
+from jaxgp.sets.points import ravel
+from jaxgp.smooth.defaults import default_solver
+from jaxgp.smooth.derivative.rules import cut_off_unless
+from jaxgp.smooth.method import Solver
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.solve import Request, solve
+
+
+@jax.jit
+@own_settings
+def solve_fit(request: Request) -> Fit:
+    """Solve a fit whose input has been checked, and whose closures have been hoisted."""
+    problem = request.problem()
+    solver = request.options.solver or _default_solver(problem)
+    solution = solve(request._replace(options=request.options.replace(solver=solver)))
+
+    problem = cut_off_unless(solution.success, problem.with_rows() if solver.uses_rows else problem)
+    multipliers = solution.multipliers._replace(bounds=ravel(solution.multipliers.bounds)[0])
+    bars = error_bars(problem, cut_off_unless(solution.success, ravel(solution.x)[0]), multipliers)
+    or_nan = lambda leaf: jnp.where(has_point(solution.status), leaf, jnp.nan)
+    variance, covariance, errors = jax.tree.map(or_nan, cut_off_unless(solution.success, bars))
+    shaped: PyTree = None if errors is None else problem.layout.unravel(errors)
+    return Fit(**vars(solution), variance=variance, covariance=covariance, standard_errors=shaped)
+
+
+def _default_solver(problem: Problem) -> Solver:
+    """Where the general default takes a QP a step already, it has the true Hessian to offer."""
+    general = default_solver(problem)
+    return general if general.uses_rows or problem.unrolled else LevenbergMarquardt()
