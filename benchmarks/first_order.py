@@ -7,6 +7,7 @@ answer is judged as in `public_problems`. Times are of a solve after compiling.
 """
 
 import collections
+import dataclasses
 import importlib.util
 import os
 import sys
@@ -43,7 +44,9 @@ def with_mpax(P, q, G, h, A, b, lb, ub, *, tol, iterations):
     method = mpax.raPDHG if P.nnz else mpax.r2HPDHG
     solver = method(eps_abs=tol, eps_rel=tol, iteration_limit=iterations)
     compiled = (
-        jax.jit(lambda q: solver.optimize(data.replace(objective_vector=q))).lower(q).compile()
+        jax.jit(lambda q: solver.optimize(dataclasses.replace(data, objective_vector=q)))
+        .lower(q)
+        .compile()
     )
     seconds, result = timed(lambda: jax.block_until_ready(compiled(q)))
     names = {
