@@ -87,7 +87,8 @@ class _Checked(Module):
     dtype: np.dtype = static()
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        return (self.factor * self.function(x.astype(self.dtype))).astype(x.dtype)
+        image = self.function(control.vary_like(x.astype(self.dtype), self.factor))
+        return (self.factor * image).astype(x.dtype)
 
 
 def checked(name: str, given: Operator, dtype: np.dtype) -> Operator:
@@ -116,14 +117,12 @@ def checked(name: str, given: Operator, dtype: np.dtype) -> Operator:
             raise TypeError(f"{name}'s matvec returns complex numbers. Return their real part.")
         return jnp.asarray(image).astype(dtype)
 
-    function = hoist(matvec, jax.ShapeDtypeStruct((columns,), dtype))
-    zero = np.zeros(columns, dtype)
-    with jax.ensure_compile_time_eval():
-        tried = lambda size: _faults(jax.tree.map(lambda v: _stand_in(v, size), function), zero)
-        is_curved, is_shifted = tried(1)
-        # A traced term may well be zero.
-        is_shifted = is_shifted and tried(0)[1]
-    if is_curved or is_shifted:
+    zero: Any = np.zeros(columns, dtype)
+    # Under shard_map, a traced function takes only vectors that vary as its example did.
+    if axes := jax.sharding.get_abstract_mesh().manual_axes:
+        zero = jax.lax.pcast(jnp.asarray(zero), tuple(axes), to="varying")
+    function = hoist(matvec, zero)
+    if not axes and not _is_linear(function, zero):
         raise ValueError(
             f"{name} is an Operator whose matvec is not linear. It must keep sums and multiples, "
             "and give zero for zero: move a constant term into q, h or b."
@@ -136,6 +135,14 @@ def operator_matrix(given: Operator, dtype: np.dtype, *, symmetric: bool) -> Ope
     """The matrix of an operator that has been `checked`, or its symmetric part."""
     one = jnp.ones((), dtype)
     return OperatorMatrix(given.matvec, one, one, given.shape, symmetric)
+
+
+def _is_linear(function: Traced, zero: np.ndarray) -> bool:
+    with jax.ensure_compile_time_eval():
+        tried = lambda size: _faults(jax.tree.map(lambda v: _stand_in(v, size), function), zero)
+        is_curved, is_shifted = tried(1)
+        # A traced term may well be zero.
+        return not (is_curved or (is_shifted and tried(0)[1]))
 
 
 def _stand_in(number: Any, size: int) -> Any:
