@@ -97,6 +97,22 @@ def test_units_change_neither_the_status_nor_the_point(kind, dtype, decades, acc
     assert_allclose(np.asarray(solution.x) / factors[1:], in_plain_units(kind, f), atol=accuracy)
 
 
+@jax.jit
+def over_ball_and_line(units, x0):
+    fun = lambda p: (
+        jnp.sum((p[0] / units[0] - 3) ** 2) + jnp.cosh(p[1] / units[1] - p[0][0] / units[0])
+    )
+    sets = jaxgp.Product([jaxgp.L2Ball(units[0]), None])
+    return jaxgp.minimize(fun, [jnp.full(4, x0) * units[0], x0 * units[1]], sets)
+
+
+@given(st.tuples(*[st.sampled_from([1e-12, 1.0, 1e12])] * 2), st.sampled_from([0.0, 0.3, 5.0]))
+def test_each_part_of_a_product_may_have_its_own_unit(units, x0):
+    solution = over_ball_and_line(np.array(units), x0)
+    assert solution.success
+    assert_allclose([*solution.x[0] / units[0], solution.x[1] / units[1]], 0.5, atol=1e-6)
+
+
 @functools.cache
 def fit_lines(kind):
     constraint = {

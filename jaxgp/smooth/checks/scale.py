@@ -54,8 +54,9 @@ class Scale(NamedTuple):
         return cls(*[jnp.ones_like(state.x)] * 2, *[jnp.ones_like(state.multipliers)] * 2)
 
     def step(self, problem: Problem) -> jax.Array:
-        """The step at which stationarity is measured. A longer one could cross a sphere."""
-        return self.length / (self.slope if problem.is_box else 2 * self.slope)
+        """The step at which stationarity is measured. On a sphere, a full one could cross it."""
+        is_convex = problem.is_box or all(block.is_convex for block in problem.blocks)
+        return self.length / (self.slope if is_convex else 2 * self.slope)
 
 
 def measure(problem: Problem, state: State, has_stopped: jax.Array, is_first: jax.Array) -> Scale:

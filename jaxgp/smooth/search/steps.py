@@ -20,7 +20,7 @@ LONGEST_MOVE = 100.0
 
 
 class Arc(NamedTuple):
-    """The projection arc `x(α) = Π(base - α·gradient/unit + push)` of iteration `steps`."""
+    """The projection arc `x(α) = Π(base - α·metric·gradient/unit + push)` of iteration `steps`."""
 
     problem: Problem
     base: Sample
@@ -28,10 +28,20 @@ class Arc(NamedTuple):
     push: ArrayLike
     steps: jax.Array
     running: jax.Array
+    metric: ArrayLike = 1.0
+
+    @property
+    def descent(self) -> jax.Array:
+        """The gradient, in the metric."""
+        return self.metric * self.base.gradient
+
+    def square(self, move: jax.Array) -> jax.Array:
+        """`|move|²`, in the metric."""
+        return move @ (move / self.metric)
 
     def at(self, size: ArrayLike) -> jax.Array:
         """The point `x(size)`."""
-        return self.problem.project(self.base.x - size / self.unit * self.base.gradient + self.push)
+        return self.problem.project(self.base.x - size / self.unit * self.descent + self.push)
 
     def slope(self, move: jax.Array, size: ArrayLike) -> jax.Array:
         """`g'move` for the move to `x(size)`, or its bound `-|move|²/size` if rounding hides it."""
@@ -40,7 +50,7 @@ class Arc(NamedTuple):
             return gradient @ move
         noise = VALUE_ROUNDING_ERRORS * epsilon(x) * (jnp.abs(gradient) @ jnp.abs(x))
         is_hidden = jnp.abs(gradient @ move) <= noise
-        return jnp.where(is_hidden, -self.unit * (move @ move) / size, gradient @ move)
+        return jnp.where(is_hidden, -self.unit * self.square(move) / size, gradient @ move)
 
     def search(
         self, accepts: Callable[[Trial], ArrayLike], first: ArrayLike, shrink: ArrayLike = 0.5
@@ -262,8 +272,9 @@ class Spectral(StepRule):
 
     def init(self, arc: Arc) -> tuple[jax.Array, jax.Array]:
         """The first step, and how far each of the last values lies above the present one."""
-        x, gradient = arc.base.x, arc.base.gradient
-        size = _ratio(largest(arc.problem.sizes(x)), largest(gradient), otherwise=1.0)
+        x = arc.base.x
+        root = jnp.sqrt(arc.metric)
+        size = _ratio(largest(arc.problem.sizes(x) / root), largest(arc.descent / root), 1.0)
         return size, jnp.zeros(self.window, x.dtype)
 
     def take(self, arc: Arc, memory: PyTree) -> tuple[Trial, PyTree]:
@@ -276,7 +287,7 @@ class Spectral(StepRule):
         trial = arc.search(is_low_enough, size * arc.unit)
         move, turn = trial.move, trial.sample.gradient - arc.base.gradient
         taken = jnp.where(trial.accepted, trial.size, size * arc.unit)
-        spectral = _ratio(move @ move, move @ turn, otherwise=FLAT_GROWTH * taken / arc.unit)
+        spectral = _ratio(arc.square(move), move @ turn, otherwise=FLAT_GROWTH * taken / arc.unit)
         heights = jnp.roll(heights - arc.slope(move, taken) - trial.excess, 1).at[0].set(0)
         return trial, (_capped(arc, trial, spectral * arc.unit) / arc.unit, heights)
 
@@ -290,5 +301,7 @@ def _ratio(top: jax.Array, bottom: jax.Array, otherwise: ArrayLike) -> jax.Array
 def _capped(arc: Arc, trial: Trial, size: jax.Array) -> jax.Array:
     if arc.problem.is_box:
         return jnp.minimum(size, jnp.finfo(size.dtype).max * epsilon(size))
-    reach = LONGEST_MOVE * jnp.maximum(largest(trial.sample.x), largest(trial.move))
-    return jnp.minimum(size, _ratio(reach * arc.unit, largest(trial.sample.gradient), size))
+    reach = jnp.maximum(jnp.abs(trial.sample.x), jnp.abs(trial.move))
+    reach = LONGEST_MOVE * largest(reach / jnp.sqrt(arc.metric))
+    steepest = largest(jnp.sqrt(arc.metric) * trial.sample.gradient)
+    return jnp.minimum(size, _ratio(reach * arc.unit, steepest, size))

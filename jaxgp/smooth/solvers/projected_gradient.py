@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.module import PyTree, select, static
 from jaxgp.core.status import Status, first_status
+from jaxgp.smooth.curvature.diagonal import first_diagonal
 from jaxgp.smooth.curvature.last_look import look_beyond
 from jaxgp.smooth.method import MOST_TRIALS, Solver, State
 from jaxgp.smooth.problem import Problem, Sample
@@ -160,7 +161,11 @@ class ProjectedGradient(Solver):
 
     def _arc(self, problem: Problem, state: State, base: Sample) -> Arc:
         unit = _norm(base.gradient) if self.normalize else jnp.ones_like(base.value)
-        return Arc(problem, base, unit, 0.0, state.own.steps, state.running)
+        metric: ArrayLike = 1.0
+        if self._is_default and len(problem.blocks) > 1 and not problem.unrolled:
+            # Each part of a product is projected alone, so each may have its own unit.
+            metric = 1 / first_diagonal(problem.typical / problem.typical.max())
+        return Arc(problem, base, unit, 0.0, state.own.steps, state.running, metric)
 
 
 def _as_rule(step: Any, momentum: Any) -> StepRule:
