@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jaxgp.constraints.rows import ratio_test
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.linalg.conjugate_gradients import conjugate_gradients
+from jaxgp.linalg.equilibration import equilibrate, row_sizes
 from jaxgp.smooth.curvature.saddle import MOST_PRODUCTS, downward_direction
+from jaxgp.smooth.rows.convexify import EQUILIBRATION_PASSES
 from jaxgp.smooth.rows.face import Face
 from jaxgp.smooth.rows.local_model import LocalModel
 
@@ -19,12 +21,15 @@ def last_look(model: LocalModel, hessian: jax.Array, direction: jax.Array) -> ja
     problem, state, sizes = model.problem, model.state, model.sizes
     rows, least = model.rows.with_bounds(problem, state.x), epsilon(sizes) ** 0.5
     pull = state.gradient + state.multipliers @ model.rows.jacobian
-    # All below is in units of the sizes, and of the largest change of the objective over them.
-    hessian = sizes[:, None] * hessian * sizes
-    energy = jnp.maximum(largest(hessian), largest(state.gradient * sizes))
-    hessian, gradient = quotient(hessian, energy), quotient(pull * sizes, energy)
-    normals = quotient(rows.jacobian * sizes, rows.size[:, None])
-    forces = jnp.concatenate([state.multipliers, pull, -pull]) * rows.size
+    # All below is in units of the objective's change over the sizes, with even rows in the Hessian.
+    energy = jnp.maximum(largest(sizes[:, None] * hessian * sizes), largest(state.gradient * sizes))
+    hessian = quotient(hessian, energy)
+    even = equilibrate(lambda scale: row_sizes(hessian, scale), sizes, EQUILIBRATION_PASSES)
+    sizes = jnp.minimum(even, sizes / least)
+    hessian, gradient = sizes[:, None] * hessian * sizes, quotient(pull * sizes, energy)
+    changes = jnp.abs(rows.jacobian) @ sizes
+    normals = quotient(rows.jacobian * sizes, changes[:, None])
+    forces = jnp.concatenate([state.multipliers, pull, -pull]) * changes
     is_tight = rows.values >= -least * rows.size
     held = rows.is_equality | (is_tight & (forces > least * energy))
 
