@@ -5,9 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxgp.core import arrays
+from jaxgp.core.settings import own_settings
 from jaxgp.linalg import dense as linalg
 
-factor = jax.jit(jax.vmap(lambda M: (linalg.inverse_cholesky(M), linalg.is_definite(M))))
+factor = own_settings(
+    jax.jit(jax.vmap(lambda M: (linalg.inverse_cholesky(M), linalg.is_definite(M))))
+)
 arg_largest = jax.jit(arrays.arg_largest)
 arg_near_largest = jax.jit(arrays.arg_near_largest)
 
@@ -21,7 +24,7 @@ def test_the_inverse_factor_matches_numpy_in_any_units(size, seed):
     indefinite = definite - 1.01 * np.linalg.eigvalsh(definite)[0] * np.eye(size)
     whiteners, verdicts = factor(np.array([definite, indefinite]) * np.outer(units, units))
     wanted = np.linalg.inv(np.linalg.cholesky(definite))
-    np.testing.assert_allclose(whiteners[0] * units, wanted, atol=1e-12)
+    np.testing.assert_allclose(np.asarray(whiteners[0]) * units, wanted, atol=1e-12)
     assert verdicts.tolist() == [True, False] and not np.isfinite(whiteners[1]).all()
 
 
@@ -29,7 +32,7 @@ def test_the_inverse_factor_matches_numpy_in_any_units(size, seed):
 @given(seed=st.integers(0, 2**32 - 1))
 def test_arg_largest_finds_the_first_maximum(size, seed):
     scores = np.random.default_rng(seed).integers(0, size, size).astype(float)
-    assert arg_largest(scores) == (scores.argmax(), scores.max())
+    assert jax.device_get(arg_largest(scores)) == (scores.argmax(), scores.max())
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -40,7 +43,7 @@ def test_arg_near_largest_loses_only_the_last_bits(dtype, size, seed):
     sizes = rng.choice([0, np.inf, *10 ** rng.uniform(-30, 30, size)], size).astype(dtype)
     index, found = arg_near_largest(sizes)
     np.testing.assert_allclose([sizes[index], found], sizes.max(), rtol=128 * np.finfo(dtype).eps)
-    assert index <= sizes.argmax()
+    assert int(index) <= sizes.argmax()
 
 
 @pytest.mark.parametrize("index", [np.int32(1), np.int32([2, 0])])
