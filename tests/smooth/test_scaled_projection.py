@@ -91,7 +91,8 @@ def test_unbounded_and_nonfinite():
 
 def test_the_maratos_example_takes_full_steps():
     solution = solve([-2, -1, 0, 2, 0, 2], (np.cos(0.3), np.sin(0.3)), eq=[CIRCLE])
-    assert solution.success and solution.steps <= 6
+    # Six of Newton's steps reach 1e-8, and a last one shows that the second variable is zero.
+    assert solution.success and solution.steps <= 7
 
 
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-3)])
