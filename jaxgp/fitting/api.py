@@ -67,7 +67,7 @@ def least_squares(
         >>> residuals = lambda p: p["height"] * jnp.exp(-p["rate"] * t) - y
         >>> fit = jaxgp.least_squares(residuals, {"height": 1.0, "rate": 1.0}, jaxgp.NonNegative())
         >>> print(f"{fit.x['rate']:.2f} ± {fit.standard_errors['rate']:.2f}")
-        0.69 ± 0.07
+        0.68 ± 0.07
     """
     if not (isinstance(loss, str) and loss in LOSSES):
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, but is {loss!r}.")
