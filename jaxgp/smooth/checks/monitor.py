@@ -85,12 +85,6 @@ class Watch(NamedTuple):
     reason: jax.Array
     status: jax.Array
 
-    @property
-    def last(self) -> Iterate:
-        """The latest iterate, cut off from any derivative."""
-        point = admissible(lax.stop_gradient(self.state._replace(own=None)))
-        return Iterate(point, self.errors, self.steps)
-
 
 class Monitor(NamedTuple):
     """The rules by which a run ends. No derivative passes through them."""
@@ -106,8 +100,10 @@ class Monitor(NamedTuple):
         zero, due, running = jnp.int32(0), jnp.array(True), jnp.int32(RUNNING)
         seen = Scale.unit(state), Iterate(state, unknown, zero), zero, unknown, zero
         watch = Watch(state, unknown, zero, *seen, due, running, running)
-        watch = watch._replace(best=watch.last)
-        return watch._replace(reason=self._reason_to_end(watch, watch.last.point.sample.is_finite))
+        watch = watch._replace(best=self._last(watch))
+        return watch._replace(
+            reason=self._reason_to_end(watch, self._last(watch).point.sample.is_finite)
+        )
 
     def is_on_trial(self, watch: Watch) -> jax.Array:
         """Whether the best point has passed, and waits only for the steps that try to beat it."""
@@ -117,8 +113,8 @@ class Monitor(NamedTuple):
         """Take in a new iterate, and say whether a review is due."""
         if self._has_fixed_length:
             state = state._replace(status=watch.state.status)
-        before, watch = watch.last, watch._replace(state=state, steps=watch.steps + 1)
-        point = watch.last.point
+        before, watch = self._last(watch), watch._replace(state=state, steps=watch.steps + 1)
+        point = self._last(watch).point
         now = self._errors(point, watch.scale)
         watch = watch._replace(errors=now)
         progress = self._progress(watch, before.point)
@@ -143,14 +139,14 @@ class Monitor(NamedTuple):
     def review(self, watch: Watch) -> Watch:
         """Measure the scale and the residual afresh, at the point that might be returned."""
         tol = self.problem.tol
-        is_unbounded = self._escape(watch.last.point).is_unbounded() & (
+        is_unbounded = self._escape(self._last(watch).point).is_unbounded() & (
             watch.errors.violation <= tol
         )
         reason = first_status((is_unbounded, Status.UNBOUNDED), otherwise=watch.reason)
         must_end = reason != RUNNING
         is_best = self.is_on_trial(watch) | (must_end & ~(watch.errors.residual <= tol))
         is_best |= watch.steps > self.max_steps
-        point, _, steps = select(is_best, watch.best, watch.last)
+        point, _, steps = select(is_best, watch.best, self._last(watch))
         has_stopped = (reason == Status.STALLED) | (watch.idle >= IDLE_BEFORE_REVIEW)
         scale = measure(self.problem, point, has_stopped, watch.steps == 0)
         now = self._errors(point, scale)
@@ -163,13 +159,19 @@ class Monitor(NamedTuple):
         # A batch also reviews the problems that have ended, and must leave them as they are.
         is_open = watch.status == RUNNING
         is_best = is_open & (is_best | passes | (steps == watch.best.steps))
+        best, least = watch.best, watch.least
+        if self.problem.by_rows:
+            # Iterates are ranked by their violation, which must be in one scale for all of them.
+            old = self._errors(best.point, scale)._replace(pending=best.errors.pending)
+            best = select(is_open, best._replace(errors=old), best)
+            least = Errors(*map(jnp.fmin, now, old))
         watch = watch._replace(
             errors=select(steps == watch.steps, now, watch.errors),
             scale=select(is_open, scale, watch.scale),
-            best=select(is_best, Iterate(point, now, steps), watch.best),
+            best=select(is_best, Iterate(point, now, steps), best),
             trials=jnp.where(passes & self.is_on_trial(watch), watch.trials, 0),
             # A record set against an older scale says nothing about this one.
-            least=select(watch.idle == 0, now, watch.least),
+            least=select(watch.idle == 0, now, least),
             due=jnp.array(False),
         )
         is_solved = passes & self._has_stood_trial(watch)
@@ -184,6 +186,11 @@ class Monitor(NamedTuple):
             otherwise=reason,
         )
         return watch._replace(status=status)
+
+    def _last(self, watch: Watch) -> Iterate:
+        """The latest iterate, cut off from any derivative."""
+        point = admissible(self.problem, lax.stop_gradient(watch.state._replace(own=None)))
+        return Iterate(point, watch.errors, watch.steps)
 
     @property
     def _has_fixed_length(self) -> bool:
@@ -211,14 +218,14 @@ class Monitor(NamedTuple):
 
     def _has_improved(self, watch: Watch) -> jax.Array:
         now, least = watch.errors, watch.least
-        is_lower = (watch.last.point.value < watch.best.point.value) & (
+        is_lower = (self._last(watch).point.value < watch.best.point.value) & (
             now.violation <= least.violation
         )
         return is_lower | (now.residual < least.residual) | (now.violation < least.violation)
 
     def _best(self, watch: Watch, stands: jax.Array) -> Iterate:
         """Prefer feasibility, then a lower value, and where rounding hides that, the residual."""
-        new, old = watch.last, watch.best
+        new, old = self._last(watch), watch.best
         if self.problem.unrolled:
             return new
         change = new.point.value - old.point.value
@@ -232,7 +239,12 @@ class Monitor(NamedTuple):
         return select(is_better & ~stands & (new.steps <= self.max_steps), new, old)
 
     def _progress(self, watch: Watch, before: State) -> Progress:
-        problem, new, best, scale = self.problem, watch.last.point, watch.best.point, watch.scale
+        problem, new, best, scale = (
+            self.problem,
+            self._last(watch).point,
+            watch.best.point,
+            watch.scale,
+        )
         rounding = ROUNDING_ERRORS * epsilon(new.x)
         # A minimum at zero with a value of zero could be approached for ever.
         resolution = jnp.maximum(jnp.abs(best.x), epsilon(new.x) * problem.typical)
@@ -261,7 +273,7 @@ class Monitor(NamedTuple):
         return Progress(beats, is_short, jnp.isfinite(new.value + flaws), growth)
 
     def _reason_to_end(self, watch: Watch, is_finite: jax.Array) -> jax.Array:
-        point = watch.last.point
+        point = self._last(watch).point
         is_idle = watch.idle >= self.solver.patience(self.problem)
         return first_status(
             (point.status > Status.STALLED, point.status),

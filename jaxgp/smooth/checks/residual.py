@@ -67,11 +67,12 @@ def active_rows(problem: Problem, state: State, scale: Scale) -> jax.Array:
     return is_equality | (state.multipliers * scale.leverage > gaps)
 
 
-def admissible(state: State) -> State:
-    """The state, with multipliers that have the right sign, and none where nothing pushes."""
+def admissible(problem: Problem, state: State) -> State:
+    """The state, with multipliers of the right sign, and none if the bounds alone suffice."""
     if not state.multipliers.size:
         return state
-    pushed = jnp.any(state.gradient != 0)
+    room = jnp.where(state.gradient > 0, state.x - problem.lb, problem.ub - state.x)
+    pushed = jnp.any((state.gradient != 0) & (room > epsilon(room) * problem.typical))
     ineq = jnp.where(pushed, jnp.maximum(state.ineq, 0), 0)
     return state._replace(ineq=ineq, eq=jnp.where(pushed, state.eq, 0))
 
