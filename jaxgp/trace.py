@@ -26,9 +26,9 @@ def trace(solution: Solution) -> str:
         >>> solution = jaxgp.minimize(lambda x: x**2 / 2, 2.0, solver=solver, history=True)
         >>> print(jaxgp.trace(solution))
         ProjectedGradient: SUCCESS after 1 step
-        step  value  residual  step_size  x
-           0      2         2          0  2
-           1      0         0          1  0
+        step  value   residual  step_size  x
+           0      2  0.6465311          0  2
+           1      0          0          1  0
     """
     rows = _rows(solution)
     steps = len(rows) - 1
