@@ -21,7 +21,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not manual and not devices and not kernels and not slow" $(TESTS)
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow --dist load $(TESTS)
+	$(PYTEST) -m slow $(TESTS)
 
 test-devices: $(VENV)/.has-test
 	$(PYTEST) -m devices --dist load tests/test_devices.py

@@ -65,6 +65,7 @@ def test_every_solver(solve, solver):
     assert_matches_closed_form(forward_over_reverse_in_nested_vmap, solve, np.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", ENTRY_POINTS, ids=name_of)
 @pytest.mark.parametrize(
     ("transform", "dtype"),

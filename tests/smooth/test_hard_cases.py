@@ -17,6 +17,8 @@ from benchmarks import workloads
 from jaxgp import Box, Status
 from tests.smooth.quadratics import quadratic
 
+pytestmark = pytest.mark.slow
+
 
 @jax.jit
 def nearest(target, x0, lb):

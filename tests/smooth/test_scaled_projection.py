@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 import jaxgp
 from jaxgp import Status
 
+pytestmark = pytest.mark.slow
+
 FREE = np.full(2, np.inf)
 rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 monomials = lambda x: jnp.array([1, x[0], x[1], x[0] ** 2, x[0] * x[1], x[1] ** 2])

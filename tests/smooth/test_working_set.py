@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import jaxgp
 
+pytestmark = pytest.mark.slow
+
 POLYGON = np.array([[1.0, 1], [1, 5], [-1, 0], [0, -1]]), np.array([2.0, 5, 0, 0])
 EXAMPLE_A = np.array([[4.0, -2], [-2, 4]]), np.array([-4.0, -6]), *POLYGON
 EXAMPLE_B = 2 * np.eye(2), np.array([-2.0, -1]), np.vstack([[4, 6], [0, 1], -np.eye(2)])
