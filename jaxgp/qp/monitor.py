@@ -17,6 +17,8 @@ from jaxgp.xla.kernels import together, without_hoisting
 
 # Steps without progress before giving up. A barrier method can drift for dozens, and recover.
 _PATIENCE = 60
+# In lopsided units the residual's floors fit badly, so there it only guards against gross errors.
+_LOPSIDED_SHARE = 1e-2
 # Once some point is good enough, the search for a cleaner one has this many times less patience.
 _HURRY = 4
 
@@ -118,7 +120,8 @@ def _larger_residual(first: tuple[QP, Point], second: tuple[QP, Point], differ: 
 
     def check(turn: jax.Array, worst: jax.Array) -> jax.Array:
         choose = lambda a, b: a if a is b else jnp.where(turn == 0, a, b)
-        return jnp.maximum(worst, kkt_residual(*jax.tree.map(choose, first, second), lean=True))
+        residual = kkt_residual(*jax.tree.map(choose, first, second), lean=True)
+        return jnp.maximum(worst, jnp.where(turn == 0, residual, _LOPSIDED_SHARE * residual))
 
     return without_hoisting(
         control.for_each(0, 1 + differ.astype(jnp.int32), check, jnp.zeros((), first[0].q.dtype))
