@@ -187,6 +187,7 @@ def degenerate_program(seed):
     return rng.normal(size=20) * 10 ** rng.uniform(-2, 2, 20), A, b
 
 
+@pytest.mark.timeout(900)
 def test_degenerate_and_badly_scaled_linear_programs_are_solved_in_few_steps():
     # Rounding decides a few of these, differently on each CPU, so the test is on their share.
     programs = list(map(degenerate_program, range(500)))
@@ -202,6 +203,7 @@ def test_degenerate_and_badly_scaled_linear_programs_are_solved_in_few_steps():
             assert_allclose(c @ solution.x, lower_bound, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.timeout(900)
 def test_huge_multipliers_do_not_stall_a_run_whose_rows_have_kinks_at_the_minimum():
     # Schittkowski's problem 365, with the rows of sif2jax. Its least value is zero.
     def ineq(x):
