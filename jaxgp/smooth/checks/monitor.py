@@ -30,6 +30,8 @@ FIRST_ROUTINE_REVIEW = 32
 SHORT_STEP_POWER = 0.25
 # A step that gains less than this share of a value near zero is a crawl.
 CRAWL = 1e-2
+# A scale has shifted if the same point's violation grows by this factor in it.
+SCALE_SHIFT = 2
 
 
 class Iterate(NamedTuple):
@@ -163,8 +165,10 @@ class Monitor(NamedTuple):
         if self.problem.by_rows:
             # Iterates are ranked by their violation, which must be in one scale for all of them.
             old = self._errors(best.point, scale)._replace(pending=best.errors.pending)
+            # Records are kept unless the scale has shifted, or a cycle would pass for progress.
+            has_shifted = old.violation > SCALE_SHIFT * best.errors.violation
+            least = select(has_shifted, Errors(*map(jnp.fmin, now, old)), least)
             best = select(is_open, best._replace(errors=old), best)
-            least = Errors(*map(jnp.fmin, now, old))
         watch = watch._replace(
             errors=select(steps == watch.steps, now, watch.errors),
             scale=select(is_open, scale, watch.scale),

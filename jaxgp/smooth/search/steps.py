@@ -33,7 +33,7 @@ class Arc(NamedTuple):
     @property
     def descent(self) -> jax.Array:
         """The gradient, in the metric."""
-        return self.metric * self.base.gradient
+        return self.base.gradient * self.metric
 
     def square(self, move: jax.Array) -> jax.Array:
         """`|move|²`, in the metric."""
