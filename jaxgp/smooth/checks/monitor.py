@@ -102,10 +102,9 @@ class Monitor(NamedTuple):
         zero, due, running = jnp.int32(0), jnp.array(True), jnp.int32(RUNNING)
         seen = Scale.unit(state), Iterate(state, unknown, zero), zero, unknown, zero
         watch = Watch(state, unknown, zero, *seen, due, running, running)
-        watch = watch._replace(best=self._last(watch))
-        return watch._replace(
-            reason=self._reason_to_end(watch, self._last(watch).point.sample.is_finite)
-        )
+        first = self._last(watch)
+        reason = self._reason_to_end(watch, first.point.sample.is_finite)
+        return watch._replace(best=first, reason=reason)
 
     def is_on_trial(self, watch: Watch) -> jax.Array:
         """Whether the best point has passed, and waits only for the steps that try to beat it."""
@@ -140,15 +139,13 @@ class Monitor(NamedTuple):
 
     def review(self, watch: Watch) -> Watch:
         """Measure the scale and the residual afresh, at the point that might be returned."""
-        tol = self.problem.tol
-        is_unbounded = self._escape(self._last(watch).point).is_unbounded() & (
-            watch.errors.violation <= tol
-        )
+        tol, last = self.problem.tol, self._last(watch)
+        is_unbounded = self._escape(last.point).is_unbounded() & (last.errors.violation <= tol)
         reason = first_status((is_unbounded, Status.UNBOUNDED), otherwise=watch.reason)
         must_end = reason != RUNNING
         is_best = self.is_on_trial(watch) | (must_end & ~(watch.errors.residual <= tol))
         is_best |= watch.steps > self.max_steps
-        point, _, steps = select(is_best, watch.best, self._last(watch))
+        point, _, steps = select(is_best, watch.best, last)
         has_stopped = (reason == Status.STALLED) | (watch.idle >= IDLE_BEFORE_REVIEW)
         scale = measure(self.problem, point, has_stopped, watch.steps == 0)
         now = self._errors(point, scale)
@@ -222,9 +219,8 @@ class Monitor(NamedTuple):
 
     def _has_improved(self, watch: Watch) -> jax.Array:
         now, least = watch.errors, watch.least
-        is_lower = (self._last(watch).point.value < watch.best.point.value) & (
-            now.violation <= least.violation
-        )
+        value = self._last(watch).point.value
+        is_lower = (value < watch.best.point.value) & (now.violation <= least.violation)
         return is_lower | (now.residual < least.residual) | (now.violation < least.violation)
 
     def _best(self, watch: Watch, stands: jax.Array) -> Iterate:
@@ -243,12 +239,8 @@ class Monitor(NamedTuple):
         return select(is_better & ~stands & (new.steps <= self.max_steps), new, old)
 
     def _progress(self, watch: Watch, before: State) -> Progress:
-        problem, new, best, scale = (
-            self.problem,
-            self._last(watch).point,
-            watch.best.point,
-            watch.scale,
-        )
+        problem, scale = self.problem, watch.scale
+        new, best = self._last(watch).point, watch.best.point
         rounding = ROUNDING_ERRORS * epsilon(new.x)
         # A minimum at zero with a value of zero could be approached for ever.
         resolution = jnp.maximum(jnp.abs(best.x), epsilon(new.x) * problem.typical)
