@@ -25,6 +25,7 @@ from jaxgp.sets.box_section import BoxSection
 from jaxgp.sets.chebyshev import ChebyshevBox, chebyshev_box
 from jaxgp.sets.cones import PSDCone, SecondOrderCone
 from jaxgp.sets.monotone import Monotone
+from jaxgp.sets.nonsymmetric import ExponentialCone, PowerCone
 from jaxgp.sets.polyhedron import Polyhedron
 from jaxgp.sets.product import Product
 from jaxgp.sets.simplex import Simplex
@@ -68,6 +69,7 @@ __all__ = [
     "CurvatureEstimate",
     "Diminishing",
     "DualActiveSet",
+    "ExponentialCone",
     "Fit",
     "Halfspace",
     "HeavyBall",
@@ -87,6 +89,7 @@ __all__ = [
     "PSDCone",
     "Operator",
     "Polyhedron",
+    "PowerCone",
     "PrimalDual",
     "Sparse",
     "Product",
