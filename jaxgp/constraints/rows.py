@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.constraints.within import Within
 from jaxgp.core.module import Module
 from jaxgp.linalg import matrices
 from jaxgp.linalg.matrices import Matrix
@@ -29,11 +30,15 @@ class LinearForm(NamedTuple):
 
 
 class Rows(Module):
-    """`lower <= matrix @ x <= upper`. A limit can be infinite."""
+    """`lower <= matrix @ x <= upper`. A limit can be infinite.
+
+    In the rows of `within`, it is `upper - matrix @ x` that must lie in each set.
+    """
 
     matrix: Matrix
     lower: jax.Array
     upper: jax.Array
+    within: Within = Within()
 
     @staticmethod
     def of(G: Matrix, h: jax.Array, A: Matrix, b: jax.Array) -> "Rows":
@@ -44,7 +49,8 @@ class Rows(Module):
     def with_bounds(self, lb: jax.Array, ub: jax.Array) -> "Rows":
         """These rows, followed by one for each variable."""
         matrix = matrices.stack(self.matrix, matrices.identity(self.matrix, len(lb)))
-        return Rows(matrix, jnp.concatenate([self.lower, lb]), jnp.concatenate([self.upper, ub]))
+        lower, upper = jnp.concatenate([self.lower, lb]), jnp.concatenate([self.upper, ub])
+        return Rows(matrix, lower, upper, self.within)
 
     @property
     def is_equality(self) -> jax.Array:
@@ -53,7 +59,12 @@ class Rows(Module):
 
     def excess(self, values: jax.Array | float) -> jax.Array:
         """How far these values of the rows lie above their limits, or below them if negative."""
-        return values - jnp.clip(values, self.lower, self.upper)
+        excess = values - jnp.clip(values, self.lower, self.upper)
+        if not self.within:
+            return excess
+        return self.within.over(
+            excess, lambda member, s: member.project(s) - s, self.upper - values
+        )
 
 
 def ratio_test(

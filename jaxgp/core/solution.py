@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -99,6 +100,9 @@ class Solution(Module):
         memory: What the solver has learned besides the point, for `warm_start`.
         solver: The name of the method.
         nonlinear: Whether the constraints were `Nonlinear`, which makes `INFEASIBLE` local.
+        set_multipliers: For each entry `(set, F, g)` of `within`, an array `y` shaped like `g`. It
+            is an outward normal of the set, and adds `F'y` to the sum in `Multipliers`.
+        set_certificate: Likewise, the weights of those entries in the proof of `INFEASIBLE`.
 
     Examples:
         >>> solution = jaxgp.solve_qp([[1.0]], [-3.0], ub=1.0)
@@ -118,6 +122,8 @@ class Solution(Module):
     memory: PyTree = None
     solver: str = static(default="")
     nonlinear: bool = static(default=False)
+    set_multipliers: tuple[jax.Array, ...] = dataclasses.field(default=(), kw_only=True)
+    set_certificate: tuple[jax.Array, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def success(self) -> jax.Array:

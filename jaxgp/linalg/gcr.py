@@ -10,12 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import entry, quotient, with_entry
+from jaxgp.core.arrays import entry, epsilon, quotient, with_entry
 from jaxgp.xla import control
 
 Function = Callable[[jax.Array], jax.Array]
 # A direction, and its image under the operator.
 Pair = tuple[jax.Array, jax.Array]
+
+# The floor under a pivot, as a power of epsilon. Two pivots at their floors leave a rounding error
+# of epsilon over the floor, which must stay below the floor.
+FLOOR_POWER = 0.45
+# The accuracy of a final answer as a power of epsilon, and its most steps.
+_FINAL_POWER, _FINAL_STEPS = 0.8, 30
 
 
 class _Search(NamedTuple):
@@ -65,3 +71,22 @@ def gcr(
     running = lambda now: (now.residual @ now.residual > target) & (now.steps < most_steps)
     end = control.while_loop(running, step, start)
     return end.x, end.residual @ end.residual <= target
+
+
+def solve_or_damp(operator: Function, preconditioner: Function, right: jax.Array) -> jax.Array:
+    """A system with no solution is solved again with damping, which drops its null directions."""
+    eps = epsilon(right)
+
+    def attempt(now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        damping = jnp.where(now[0] == 0, 0, eps**FLOOR_POWER).astype(right.dtype)
+        x, is_solved = gcr(
+            operator,
+            preconditioner,
+            right,
+            tolerance=eps**_FINAL_POWER,
+            most_steps=_FINAL_STEPS,
+            damping=damping,
+        )
+        return jnp.where(is_solved, 2, now[0] + 1), x
+
+    return control.while_loop(lambda now: now[0] < 2, attempt, (jnp.int32(0), right))[1]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgp.core.arrays import epsilon, quotient
 from jaxgp.core.module import static
 from jaxgp.linalg import matrices
-from jaxgp.linalg.gcr import gcr
+from jaxgp.linalg.gcr import FLOOR_POWER, gcr, solve_or_damp
 from jaxgp.linalg.kkt import KKT, Factored, Unknowns
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.sparse import ldl
@@ -29,15 +29,10 @@ MAX_FACTOR_BYTES = 2**31
 # The factors on a node's cost as a leaf. A row that goes before its variables buries their
 # curvature under the inverse of its own pivot, which for an equality is next to nothing.
 _VARIABLE, _INEQUALITY, _EQUALITY = 1.0, 2.0, np.inf
-# The floor under a pivot, as a power of epsilon. Two pivots at their floors leave a rounding error
-# of epsilon over the floor, which must stay below the floor.
-_FLOOR_POWER = 0.45
 # Pivots this many times their floors leave an error below that which a Newton step allows.
 _CLEAR = 100
-# The accuracy of a solve as a power of epsilon, and its most substitutions: for a Newton step,
-# which its caller refines, and on a face, where it is the answer.
+# The accuracy of a Newton step, which is refined, as a power of epsilon; and its most solves.
 _STEP_POWER, _STEP_SOLVES = 0.3, 10
-_FACE_POWER, _FACE_SOLVES = 0.8, 30
 
 
 class SparseKKT(KKT):
@@ -77,15 +72,18 @@ class SparseKKT(KKT):
 def analyzed(P: Sparse, G: Sparse, A: Sparse) -> SparseKKT | None:
     """The solver for the patterns of these matrices, or None if its factor would be too large."""
     patterns = tuple((matrix.pattern, matrix.shape) for matrix in (P, A, G))
-    return opaque(_analyze(patterns, MAX_FACTOR_BYTES))
+    return opaque(analyze(patterns, MAX_FACTOR_BYTES))
 
 
 @functools.lru_cache(CACHED_PATTERNS)
-def _analyze(patterns: tuple[tuple[Pattern, Shape], ...], most_bytes: int) -> SparseKKT | None:
-    """The entries are listed as they lie in the `row_values` of `P`, `A` and `G`."""
+def analyze(patterns: tuple[tuple[Pattern, Shape], ...], most_bytes: int) -> SparseKKT | None:
+    """The entries are listed as they lie in the `row_values` of `P`, `A` and `G`.
+
+    `G` may have more columns than the others, which are then zero in those.
+    """
     counts, ends = [], []
     for name, (pattern, shape) in zip("PAG", patterns, strict=True):
-        counts.append(shape[0])
+        counts.append(patterns[2][1][1] if name == "P" else shape[0])
         if shape[0]:
             layout = lay_out(name, pattern, shape, name == "P").by_row
             rows = layout.rows.astype(np.int64) + sum(counts[:-1])
@@ -128,7 +126,7 @@ def _factor(plan: Plan, system: System, balance: jax.Array) -> _Factored:
     if P is not None:
         diagonal += jnp.pad(matrices.diagonal(P), (0, C.shape[0]))
     is_primal = jnp.arange(len(diagonal)) < C.shape[1]
-    floors = epsilon(diagonal) ** _FLOOR_POWER * jnp.where(is_primal, balance, -1 / balance)
+    floors = epsilon(diagonal) ** FLOOR_POWER * jnp.where(is_primal, balance, -1 / balance)
     return _Factored(plan, system, ldl.factor(plan, entries, diagonal, floors))
 
 
@@ -139,23 +137,6 @@ def _factor_face(problem: tuple[Plan, Matrix, Matrix, jax.Array]) -> tuple[Face,
 
 
 def _solve_face(prepared: tuple[Face, _Factored], top: jax.Array, bottom: jax.Array) -> Unknowns:
-    """A system with no solution is solved again with damping, which drops its null directions."""
-    (face, factored), eps = prepared, epsilon(top)
-
-    def attempt(right: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        damping = jnp.where(now[0] == 0, 0, eps**_FLOOR_POWER).astype(right.dtype)
-        x, is_solved = gcr(
-            face.system.times,
-            factored.substitute,
-            right,
-            tolerance=eps**_FACE_POWER,
-            most_steps=_FACE_SOLVES,
-            damping=damping,
-        )
-        return jnp.where(is_solved, 2, now[0] + 1), x
-
-    def method(right: jax.Array) -> jax.Array:
-        again = functools.partial(attempt, right)
-        return control.while_loop(lambda now: now[0] < 2, again, (jnp.int32(0), right))[1]
-
+    face, factored = prepared
+    method = functools.partial(solve_or_damp, face.system.times, factored.substitute)
     return face.solve(method, top, bottom)

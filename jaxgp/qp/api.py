@@ -6,20 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgp.core.derivatives import Derivative
+from jaxgp.core.derivatives import Derivative, Smoothed
 from jaxgp.core.inputs import require_range, working_dtype
 from jaxgp.core.options import check_options, explain_keywords
 from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Solution
+from jaxgp.linalg.structured import is_structured
 from jaxgp.qp.elastic import soften, without_slacks
 from jaxgp.qp.inputs import read_problem, read_vector
 from jaxgp.qp.paths import laid_out, of_one_kind
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver
+from jaxgp.qp.within import by_entries, read_entries, start_in_rows, with_sets
 
-_NO_SETS = "Pass the constraints as G, h, A, b, lb and ub. For a set, call jaxgp.minimize."
+_NO_SETS = (
+    "Pass the constraints as G, h, A, b, lb and ub. For a set, call jaxgp.minimize, "
+    "or pass within=[(set, F, g)]."
+)
 _REMEDIES = {
     "A_ub b_ub": "Pass G= and h=, for Gx <= h. Unlike in linprog, x >= 0 needs lb=0.",
     "A_eq b_eq": "Pass A= and b=, for Ax = b. Unlike in linprog, x >= 0 needs lb=0.",
@@ -42,6 +47,7 @@ def solve_qp(
     lb: Any = None,
     ub: Any = None,
     *,
+    within: Any = None,
     x0: Any = None,
     elastic: Any = None,
     solver: QPSolver | None = None,
@@ -67,6 +73,8 @@ def solve_qp(
         b: Their right sides.
         lb: Lower bounds: a vector or a scalar.
         ub: Upper bounds.
+        within: A list of `(set, F, g)`, each of which asks that `F @ x + g` lie in a convex set,
+            such as a cone. With `g` of shape `(count, rows)`, an entry states `count` sets.
         x0: A point to start from, which may be infeasible.
         elastic: A weight `w`, or one for each row, that replaces `Gx <= h` by the penalty
             `Σ w·max(Gx - h, 0)`. The value then includes the penalty.
@@ -91,7 +99,7 @@ def solve_qp(
     if P is None:
         raise TypeError("P is None. For a linear objective, call jaxgp.solve_lp(c, ...).")
     options = Options(solver, tol, max_steps, derivative, history, progress)
-    return _solve("solve_qp", (P, q, G, h, A, b, lb, ub), x0, elastic, warm_start, options)
+    return _solve("solve_qp", (P, q, G, h, A, b, lb, ub), within, x0, elastic, warm_start, options)
 
 
 @explain_keywords(_REMEDIES)
@@ -104,6 +112,7 @@ def solve_lp(
     lb: Any = None,
     ub: Any = None,
     *,
+    within: Any = None,
     x0: Any = None,
     elastic: Any = None,
     solver: QPSolver | None = None,
@@ -126,36 +135,54 @@ def solve_lp(
         [1. 2.] -5.0
     """
     options = Options(solver, tol, max_steps, derivative, history, progress)
-    return _solve("solve_lp", (None, c, G, h, A, b, lb, ub), x0, elastic, warm_start, options)
+    return _solve(
+        "solve_lp", (None, c, G, h, A, b, lb, ub), within, x0, elastic, warm_start, options
+    )
 
 
 @own_settings
 def _solve(
-    caller: str, data: Any, x0: Any, elastic: Any, warm_start: Solution | None, options: Options
+    caller: str,
+    data: Any,
+    within: Any,
+    x0: Any,
+    elastic: Any,
+    warm_start: Solution | None,
+    options: Options,
 ) -> Solution:
     chosen = {name: getattr(options, name) for name in ("solver", "derivative", "tol", "max_steps")}
     check_options(caller, warm_start=warm_start, **chosen)
     require_qp_solver(options.solver)
     if any(callable(getattr(part, "project", None)) for part in data):
         raise TypeError(f"A QP or an LP takes arrays, but was given a set. {_NO_SETS}")
-    qp = read_problem(working_dtype(data), *data)
-    start = _read_start(qp, x0, warm_start)
-    qp, solver = of_one_kind(qp, options.solver, slacks=0 if elastic is None else len(qp.h))
+    entries = read_entries(within)
+    if entries and isinstance(options.derivative, Smoothed):
+        raise ValueError(
+            "derivative=Smoothed() takes only linear constraints. With within, use Implicit()."
+        )
+    is_dense = not any(is_structured(entry.F) for entry in entries)
+    qp = with_sets(read_problem(working_dtype(data, entries), *data, is_dense=is_dense), entries)
+    start, rows = _read_start(qp, x0, warm_start), len(qp.h) - qp.within.rows
+    qp, solver = of_one_kind(qp, options.solver, slacks=0 if elastic is None else rows)
     options = options.replace(solver=solver)
-    solve = lambda qp, start: solve_problem(laid_out(qp, solver), options, start)
+    solve = lambda qp, start: by_entries(
+        solve_problem(laid_out(qp, solver), options, start), qp.within
+    )
     if elastic is None:
         return solve(qp, start)
     if isinstance(elastic, bool):
         raise TypeError("elastic is the weight of the penalty. Pass a number, such as 100.0.")
     require_range("the penalty", "weight elastic", elastic, at_least=0)
-    weight = read_vector("elastic", elastic, qp.q.dtype, len(qp.h), f"G has shape {qp.G.shape}")
+    weight = read_vector("elastic", elastic, qp.q.dtype, rows, f"G has shape {(rows, len(qp.q))}")
     return without_slacks(solve(*soften(qp, weight, start)), len(qp.q))
 
 
 def _read_start(qp: QP, x0: Any, warm_start: Solution | None) -> Point | None:
     """The point to start from, if the user gave one."""
     if warm_start is not None:
-        given = jax.tree.leaves((warm_start.x, *warm_start.multipliers))
+        given = jax.tree.leaves(
+            (warm_start.x, start_in_rows(qp, warm_start), *warm_start.multipliers[1:])
+        )
         found, wanted = [jnp.shape(v) for v in given], [v.shape for v in (qp.q, qp.h, qp.b, qp.q)]
         if found != wanted:
             raise ValueError(

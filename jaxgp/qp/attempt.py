@@ -51,7 +51,7 @@ def attempt(
     steps_spent: jax.Array | int = 0,
 ) -> Outcome:
     """Run the solver, unless `refusal` is a status other than `RUNNING`, and check its point."""
-    solver, is_refused = options.solver, refusal != RUNNING
+    solver, is_refused = options.solver.suited_to(qp), refusal != RUNNING
     work, first = solver.init(qp, factors, start, options.tol)
     loop = functools.partial(
         run,
@@ -93,6 +93,10 @@ def attempt(
     if residual is None:
         point = qp.within_bounds(point)
         residual = kkt_residual(*jax.lax.stop_gradient((qp, point)))
+    if qp.within and qp.within.are_cones:
+        # The residual was measured with the nearest multipliers that are of the right sign.
+        sets = qp.within.replace(start=qp.within.start - len(qp.b))
+        point = point._replace(ineq=sets.support(point.ineq, qp.h, qp.h)[0])
     steps = without_hoisting(end.steps)
     status = first_status(
         (is_refused, refusal),

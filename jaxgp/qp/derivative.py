@@ -14,6 +14,7 @@ from jaxgp.core.settings import own_settings
 from jaxgp.linalg import matrices
 from jaxgp.qp.central_path import central_point
 from jaxgp.qp.problem import QP, Point
+from jaxgp.qp.set_derivative import linearize_within
 from jaxgp.xla import control
 
 
@@ -52,6 +53,8 @@ def active_rows(qp: QP, point: Point) -> jax.Array:
 def linearize(qp: QP, change: QP, point: Point, solved: jax.Array) -> tuple[Point, jax.Array]:
     """The tangents of the point and of the value for a `change` of the data; zero if unsolved."""
     active = active_rows(*lax.stop_gradient((qp, point))) & solved
+    if qp.within:
+        return linearize_within(qp, change, point, solved, active)
     # Masks keep the NaN of a failed problem out of every product, also when transposed.
     x, multipliers = jnp.where(solved, point.x, 0), jnp.where(active, qp.stack(point), 0)
     clean = qp.cleaned()

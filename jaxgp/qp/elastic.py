@@ -17,7 +17,7 @@ from jaxgp.qp.problem import QP, Point
 @jax.jit
 def soften(qp: QP, weight: jax.Array, start: Point | None) -> tuple[QP, Point | None]:
     """The problem and the start in the variables `(x, t)`."""
-    count, dtype = len(qp.h), qp.q.dtype
+    count, dtype = len(qp.h) - qp.within.rows, qp.q.dtype
     weight, zeros = jnp.broadcast_to(weight, count), jnp.zeros(count, dtype)
     size = len(qp.q) + count
     if not is_structured(qp.P):
@@ -25,15 +25,15 @@ def soften(qp: QP, weight: jax.Array, start: Point | None) -> tuple[QP, Point | 
     soft = qp.replace(
         P=_enlarged(qp.P, (size, size)),
         q=jnp.concatenate([qp.q, weight]),
-        G=_enlarged(qp.G, (count, size), with_slacks=True),
+        G=_enlarged(qp.G, (len(qp.h), size), with_slacks=True),
         A=_enlarged(qp.A, (len(qp.b), size)),
         lb=jnp.concatenate([qp.lb, zeros]),
         ub=jnp.concatenate([qp.ub, zeros + jnp.inf]),
         bounded=True,
     )
     if start is not None:
-        excess = jnp.maximum(product(qp.G, start.x) - qp.h, 0)
-        holding = jnp.where(excess > 0, 0, jnp.minimum(start.ineq - weight, 0))
+        excess = jnp.maximum(product(qp.G, start.x) - qp.h, 0)[:count]
+        holding = jnp.where(excess > 0, 0, jnp.minimum(start.ineq[:count] - weight, 0))
         start = start._replace(
             x=jnp.concatenate([start.x, excess]), bounds=jnp.concatenate([start.bounds, holding])
         )
@@ -60,13 +60,16 @@ def _enlarged(matrix: Any, shape: Shape, *, with_slacks: bool = False) -> Any:
     if isinstance(matrix, Operator):
         return Operator(_Enlarged(matrix, shape[0], with_slacks), shape)
     if isinstance(matrix, Sparse):
-        xp, new = np if matrix.pattern else jnp, np.arange(rows * with_slacks, dtype=np.int32)
+        xp, new = (
+            np if matrix.pattern else jnp,
+            np.arange((shape[1] - columns) * with_slacks, dtype=np.int32),
+        )
         values = jnp.pad(matrix.values, (0, len(new)), constant_values=-1)
         return Sparse(
             values, xp.append(matrix.rows, new), xp.append(matrix.columns, columns + new), shape
         )
     if with_slacks:
-        return jnp.hstack([matrix, -jnp.eye(rows, dtype=matrix.dtype)])
+        return jnp.hstack([matrix, -jnp.eye(rows, shape[1] - columns, dtype=matrix.dtype)])
     return jnp.pad(matrix, ((0, shape[0] - rows), (0, shape[1] - columns)))
 
 
@@ -78,4 +81,5 @@ class _Enlarged(Module):
     def __call__(self, both: jax.Array) -> jax.Array:
         x, slacks = cut(both, self.operator.shape[1])
         image = self.operator.matvec(x)
-        return image - slacks if self.with_slacks else jnp.pad(image, (0, self.rows - len(image)))
+        fill = lambda vector: jnp.pad(vector, (0, self.rows - len(vector)))
+        return image - fill(slacks) if self.with_slacks else fill(image)

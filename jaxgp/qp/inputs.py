@@ -116,14 +116,17 @@ def _fill_out(h: Any, b: Any, lb: Any, ub: Any, counts: tuple[int, ...]) -> tupl
     return limit(h, inequalities), jnp.broadcast_to(b, equalities), limit(lb, size), limit(ub, size)
 
 
-def read_problem(dtype: np.dtype, P: Any, q: Any, *constraints: Any) -> QP:
-    """Check and convert `P, q, G, h, A, b, lb, ub`. `P` is None for an LP, whose `q` is `c`."""
+def read_problem(dtype: np.dtype, P: Any, q: Any, *constraints: Any, is_dense: bool = True) -> QP:
+    """Check and convert `P, q, G, h, A, b, lb, ub`. `P` is None for an LP, whose `q` is `c`.
+
+    `is_dense` is False if a matrix that is still to be added is not.
+    """
     name = "c" if P is None else "q"
     q = read_vector(name, q, dtype)
     size, source = len(q), f"{name} has shape {q.shape}"
     if size == 0:
         raise ValueError(f"{name} is empty. A problem needs at least one variable.")
-    is_dense = not any(map(is_structured, (P, *constraints[:4:2])))
+    is_dense &= not any(map(is_structured, (P, *constraints[:4:2])))
     if is_dense:
         require_dense_size(name, size)
     if P is not None:

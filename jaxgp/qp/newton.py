@@ -7,15 +7,20 @@ The diagonal `W >= 0` is the softness of each row: zero holds it tight, and infi
 `ρ` and `δ` keep the matrix regular when `P` is singular or rows are dependent.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import finite_part
+from jaxgp.core.arrays import epsilon, finite_part, largest
 from jaxgp.linalg.kkt import Factored
+from jaxgp.linalg.turned_kkt import TurnedKKT
 from jaxgp.qp.scaled import Pair, Scaled
 from jaxgp.xla import control
+
+# In good units, a row below this many epsilons is zero.
+_ROUNDINGS = 16
 
 
 class Equations(NamedTuple):
@@ -68,6 +73,53 @@ def factor(
         equalities=qp.equalities,
     )
     return Equations(qp, factored, 1 / dual)
+
+
+class Turned(NamedTuple):
+    """Equations whose unknowns and sides are along the axes of the sets, where `W` is diagonal."""
+
+    equations: Equations
+    axes: list[Any]
+    softness: jax.Array
+    refinements: int
+
+    def solve(self, right: Pair) -> Pair:
+        """Solve the equations, and remove the regularization as far as the refinements do."""
+        qp, is_used = self.equations.qp, jnp.isfinite(self.softness)
+
+        def improve(_: jax.Array, step: Pair) -> Pair:
+            forces = qp.bend(step.x) + qp.combine(qp.within.turn_back(self.axes, step.z))
+            rows = qp.within.turn(self.axes, qp.times(step.x)) - finite_part(self.softness) * step.z
+            change = self.equations.solve(Pair(right.x - forces, (right.z - rows) * is_used))
+            return Pair(*map(jnp.add, step, change))
+
+        if not self.refinements:
+            return self.equations.solve(Pair(right.x, right.z * is_used))
+        return control.repeat(1 + self.refinements, improve, Pair(*map(jnp.zeros_like, right)))
+
+
+def factor_turned(
+    qp: Scaled,
+    axes: list[Any],
+    softness: jax.Array,
+    regularization: jax.Array | float,
+    *,
+    refined: bool = True,
+) -> Turned:
+    """`factor`, for a `W` that in the rows of each set is diagonal along its `axes`."""
+    if isinstance(qp.kkt, TurnedKKT):
+        turned = qp.replace(kkt=qp.kkt.turned(qp.within.turn_entries(axes, qp.equalities)))
+    else:
+        turn = functools.partial(qp.within.turn, axes)
+        turned = qp.replace(general=jax.vmap(turn, 1, 1)(qp.general))
+        # The skew part of a symmetric matrix is only rounding, and would crowd out real rows.
+        count = len(qp.general)
+        sizes = jnp.maximum(largest(turned.general, 1), abs(turn(qp.d[:count])))
+        is_void = qp.within.mask(count) & (sizes < _ROUNDINGS * epsilon(sizes))
+        is_void = jnp.pad(is_void, (0, len(softness) - count)) & (softness == 0)
+        softness = jnp.where(is_void, jnp.inf, softness)
+    equations = factor(turned, softness, jnp.ones((), qp.q.dtype), regularization)
+    return Turned(equations._replace(qp=qp), axes, softness, int(refined))
 
 
 def apply(qp: Scaled, softness: jax.Array, step: Pair) -> Pair:

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.settings import own_settings
-from jaxgp.core.size import MAX_ORDER, require_dense_size
-from jaxgp.linalg import sparse_kkt
+from jaxgp.core.size import MAX_ENTRIES, MAX_ORDER, require_dense_size
+from jaxgp.linalg import sparse_kkt, turned_kkt
 from jaxgp.linalg.iterative_kkt import IterativeKKT
+from jaxgp.linalg.kkt import KKT
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.operator import operator_matrix
 from jaxgp.linalg.sparse.matrix import sparse_matrix
@@ -50,7 +51,10 @@ def of_one_kind(qp: QP, solver: QPSolver | None, slacks: int = 0) -> tuple[QP, Q
         )
     solver = PrimalDual() if operators else solver
     variables, rows = len(qp.q) + slacks, len(qp.h) + len(qp.b)
-    if _suits_dense(list(given.values()), solver, variables, rows):
+    if not qp.within.are_cones and solver is None:
+        solver = PrimalDual()
+    fill = qp.within.dense_turn_entries if qp.within.are_cones else 0
+    if _suits_dense(list(given.values()), solver, variables, rows, fill):
         require_dense_size(f"The problem, for {type(solver).__name__},", variables, rows)
         P, G, A = (as_dense(matrix, qp.q.dtype) for matrix in given.values())
         return qp.replace(P=symmetric_part(P), G=G, A=A), solver
@@ -64,8 +68,8 @@ def laid_out(qp: QP, solver: QPSolver | None) -> QP:
     if not is_structured(qp.P):
         return qp
     is_known = all(isinstance(matrix, Sparse) and matrix.pattern for matrix in (qp.P, qp.G, qp.A))
-    direct = sparse_kkt.analyzed(qp.P, qp.G, qp.A) if is_known else None
-    if direct is None and isinstance(solver, InteriorPoint):
+    direct = _analyzed(qp) if is_known else None
+    if direct is None and isinstance(solver, InteriorPoint) and qp.within.are_cones:
         raise ValueError(
             "solver=InteriorPoint() cannot factor this problem: a pattern is traced, or the factor "
             f"would take more than {sparse_kkt.MAX_FACTOR_BYTES / 2**30:g} GiB. Use PrimalDual(), "
@@ -73,6 +77,15 @@ def laid_out(qp: QP, solver: QPSolver | None) -> QP:
         )
     matrices = {name: as_matrix(name, getattr(qp, name), qp.q.dtype) for name in "PGA"}
     return qp.replace(**matrices, kkt=direct or IterativeKKT())
+
+
+def _analyzed(qp: QP) -> KKT | None:
+    sets = qp.within
+    if not sets:
+        return sparse_kkt.analyzed(qp.P, qp.G, qp.A)
+    if not sets.are_cones or sets.dense_turn_entries > MAX_ENTRIES // 8:
+        return None
+    return turned_kkt.analyzed(qp.P, qp.G, qp.A, sets.turn_pattern(len(qp.b)))
 
 
 def as_matrix(name: str, given: Any, dtype: np.dtype) -> Matrix:
@@ -102,14 +115,16 @@ def symmetric_part(P: jax.Array) -> jax.Array:
     return P / 2 + P.T / 2
 
 
-def _suits_dense(given: list[Any], solver: QPSolver | None, variables: int, rows: int) -> bool:
+def _suits_dense(
+    given: list[Any], solver: QPSolver | None, variables: int, rows: int, fill: int
+) -> bool:
     if is_small(variables, rows) or (solver is not None and solver.dense_only):
         return True
     if isinstance(solver, PrimalDual) or variables + rows > MAX_ORDER:
         return False
     if solver is not None and any(isinstance(m, Sparse) and not m.pattern for m in given):
         return True
-    return sum(map(_entries, given)) > _DENSE_SHARE * variables * (variables + rows)
+    return sum(map(_entries, given)) + fill > _DENSE_SHARE * variables * (variables + rows)
 
 
 def _entries(matrix: Any) -> int:

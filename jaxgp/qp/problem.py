@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.constraints.rows import Rows
+from jaxgp.constraints.within import Within
 from jaxgp.core.arrays import cut
 from jaxgp.core.module import Module, static
 from jaxgp.linalg.dense_kkt import DenseKKT
@@ -34,6 +35,7 @@ class QP(Module):
         bounded: False when it is known at trace time that every bound is infinite.
         linear: True when it is known at trace time that `P` is zero.
         kkt: How to solve linear systems in this kind of matrix.
+        within: The last rows of `G`, for which `h - Gx` lies in sets instead. It counts `A` first.
     """
 
     P: Matrix
@@ -47,6 +49,7 @@ class QP(Module):
     bounded: bool = static(default=True)
     linear: bool = static(default=False)
     kkt: KKT = DenseKKT()
+    within: Within = Within()
 
     @property
     def has_entries(self) -> bool:
@@ -77,7 +80,7 @@ class QP(Module):
 
     def general(self) -> Rows:
         """The constraints that are not bounds: the rows of `A`, then those of `G`."""
-        return Rows.of(self.G, self.h, self.A, self.b)
+        return Rows.of(self.G, self.h, self.A, self.b).replace(within=self.within)
 
     def rows(self) -> Rows:
         """The general rows, and then the bounds, if any."""
@@ -85,7 +88,10 @@ class QP(Module):
 
     def weights(self, eq: jax.Array, ineq: jax.Array) -> jax.Array:
         """A weight for each general row: zero for an inequality, if negative or without effect."""
-        return jnp.concatenate([eq, jnp.maximum(ineq, 0) * jnp.isfinite(self.h)])
+        weights = jnp.concatenate([eq, jnp.maximum(ineq, 0) * jnp.isfinite(self.h)])
+        if not self.within:
+            return weights
+        return jnp.where(self.within.mask(len(weights)), jnp.concatenate([eq, ineq]), weights)
 
     def stack(self, point: Point) -> jax.Array:
         """One multiplier for each of the `rows`."""

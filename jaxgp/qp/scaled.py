@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.constraints.within import Within
 from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.core.module import Module, static
 from jaxgp.core.solution import Certificate
@@ -39,6 +40,7 @@ class Scaled(Module):
     fixed: jax.Array
     units: Units
     kkt: KKT
+    within: Within
     equalities: int = static()
     bounded: bool = static()
     linear: bool = static()
@@ -52,6 +54,13 @@ class Scaled(Module):
     def has_slack(self) -> jax.Array:
         """Which rows are inequalities that are present."""
         return self.present & ~self.is_equality
+
+    def signed(self, z: jax.Array) -> jax.Array:
+        """The multipliers, with zero for each that is negative on a linear inequality."""
+        has_any_sign = self.is_equality
+        if self.within:
+            has_any_sign |= self.within.mask(len(z))
+        return jnp.where(has_any_sign, z, jnp.maximum(z, 0))
 
     def times(self, x: jax.Array) -> jax.Array:
         """`Cx`."""
@@ -84,7 +93,7 @@ class Scaled(Module):
     def to_point(self, qp: QP, at: Pair) -> Point:
         """The user's point and multipliers."""
         units, p = self.units, self.equalities
-        z = jnp.where(self.is_equality, at.z, jnp.maximum(at.z, 0))
+        z = self.signed(at.z)
         rows = z[: len(self.units.rows)] * units.rows / units.objective
         x, bounds = at.x * units.x, self.bound_part(z)
         if self.bounded:
@@ -98,7 +107,7 @@ class Scaled(Module):
         z = quotient(jnp.concatenate([point.eq, point.ineq]), units.rows)
         if self.bounded:
             z = jnp.concatenate([z, point.bounds * units.x, -point.bounds * units.x])
-        z = jnp.where(self.is_equality, z, jnp.maximum(z, 0)) * self.present * units.objective
+        z = self.signed(z) * self.present * units.objective
         return Pair(jnp.clip(point.x, qp.lb, qp.ub) / units.x, z)
 
     def certificate(self, qp: QP, z: jax.Array, ray: jax.Array) -> Certificate:
@@ -124,6 +133,7 @@ def scale(qp: QP, units: Units | None = None) -> Scaled:
         fixed=fixed,
         units=units,
         kkt=qp.kkt,
+        within=qp.within,
         equalities=len(qp.b),
         bounded=qp.bounded,
         linear=qp.linear,

@@ -34,9 +34,9 @@ MAX_CHUNK = 16
 
 def default_solvers(qp: QP) -> list[QPSolver]:
     """The default method, followed by the one that rescues what it leaves undecided."""
-    if isinstance(qp.kkt, IterativeKKT):
+    if isinstance(qp.kkt, IterativeKKT) or not qp.within.are_cones:
         return [PrimalDual()]
-    if len(qp.q) > LARGEST_FOR_PIVOTING or qp.kkt.is_sparse:
+    if len(qp.q) > LARGEST_FOR_PIVOTING or qp.kkt.is_sparse or qp.within:
         return [InteriorPoint()]
     return [DualActiveSet(), InteriorPoint()]
 

@@ -60,18 +60,22 @@ def choose_units(qp: QP) -> Units:
     general = qp.general()
     matrix = matrices.scaled(general.matrix, jnp.isfinite(general.upper))
     row_sizes, needs = matrices.largest(matrix, 1), jnp.abs(general.excess(0))
-    sides = jnp.abs(finite_part(general.upper)) * (row_sizes > 0)
+    # A set keeps its shape only if all its rows get one factor.
+    pooled = qp.within.pooled
+    row_sizes = pooled(row_sizes)
+    sides = pooled(jnp.abs(finite_part(general.upper))) * (row_sizes > 0)
     sides = jnp.where(sides > _NEGLIGIBLE * jnp.minimum(row_sizes, 1), sides, 0)
 
     def sizes(factors: Pair) -> Pair:
         scaled = matrices.scaled(matrix, factors[1], factors[0])
-        return matrices.largest(scaled, 0), matrices.largest(scaled, 1)
+        return matrices.largest(scaled, 0), pooled(matrices.largest(scaled, 1))
 
     if qp.has_entries:
         columns, rows = equilibrate(sizes, _fit_logarithms(qp, abs(matrix), sides), _RUIZ_PASSES)
     else:
         start = jnp.ones_like(qp.q), quotient(row_sizes > 0, row_sizes)
         columns, rows = map(_without_jitter, balance(qp.P, matrix, *start)[:2])
+        rows = shared_by_sets(qp, rows)
     if qp.kkt.is_sparse:
         # A variable that the rows barely touch would get a unit in which it bends far the most.
         bends = matrices.diagonal(qp.P) * columns**2
@@ -90,7 +94,18 @@ def choose_units(qp: QP) -> Units:
     length = jnp.where((count == 0) & (slope > 0) & (curvature > 0), slope / curvature, length)
     objective = quotient(1 / length, jnp.maximum(slope, curvature * length))
     rows = jnp.where(row_sizes > 0, rows / length, 0)
+    if qp.within:
+        # A set whose F is zero stays in the problem, since g may lie outside it.
+        is_constant = qp.within.mask(len(rows)) & (row_sizes == 0)
+        rows = jnp.where(
+            is_constant, quotient(jnp.ones_like(rows), pooled(jnp.abs(general.upper))), rows
+        )
     return Units(*map(power_of_two, (columns * length, rows, objective)))
+
+
+def shared_by_sets(qp: QP, rows: jax.Array) -> jax.Array:
+    """Factors on the rows, with the smallest that is not zero for all the rows of each set."""
+    return qp.within.pooled(rows, lambda own: quotient(own.any(), quotient(own > 0, own).max()))
 
 
 def has_even_units(P: Matrix, rows: Matrix) -> jax.Array:
@@ -134,6 +149,8 @@ def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array
     vectors = [(_log(vector), weight * jnp.sign(vector)) for vector, weight in listed]
     side_weights, ones = _VECTOR_WEIGHT * jnp.sign(sides), jnp.ones_like(qp.q)
     row_logs, row_count = logs @ ones, present @ ones + side_weights
+    shared = functools.partial(qp.within.pooled, reduce=jnp.sum)
+    row_count = shared(row_count)
     column_logs = jnp.ones_like(sides) @ logs
     column_count = jnp.ones_like(sides) @ present + sum(weights for _, weights in vectors)
 
@@ -144,7 +161,7 @@ def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array
     def sweep(_: jax.Array, factors: Pair) -> Pair:
         columns, rows = factors
         by_row = row_logs + present @ columns + centered(_log(sides), side_weights, rows)
-        rows = quotient(-by_row, row_count)
+        rows = quotient(-shared(by_row), row_count)
         by_column = column_logs + rows @ present + sum(centered(*v, columns) for v in vectors)
         return quotient(-by_column, column_count), rows
 

@@ -4,16 +4,19 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
+from jaxgp.constraints.cones.base import Cone, ConvexSet
 from jaxgp.constraints.rows import LinearForm
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import as_array, require_range, working_dtype
-from jaxgp.core.module import Module, PyTree
+from jaxgp.core.module import Module, PyTree, static
 from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.points import as_point, ravel
+from jaxgp.tracing.closures import hoist
 
 # A projection rounds each entry by about this many epsilons of the largest one.
 ROUNDING_ERRORS = 16
@@ -79,6 +82,32 @@ class Set(Module):
         none = jnp.zeros(0, ravel(normal)[0].dtype)
         return Multipliers(none, none, normal)
 
+    def cone(self, name: str, count: int, size: int, dtype: np.dtype) -> Cone | None:
+        """So many of this cone as the interior-point method reads them, if it has a barrier."""
+        return None
+
+    def in_rows(self, name: str, count: int, size: int, dtype: np.dtype) -> ConvexSet:
+        """The set as the entry `name` of `within` needs it, for `count` vectors of this size."""
+        parts = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Set))
+        for part in (self, *parts):
+            if isinstance(part, VectorSet) and not part.convex:
+                raise ValueError(
+                    f"{name} needs a convex set, which {type(part).__name__} is not. "
+                    "For a local minimum over it, call jaxgp.minimize."
+                )
+        if declares(self, "cone") and (cone := self.cone(name, count, size, dtype)):
+            return cone
+
+        def project(y: jax.Array) -> jax.Array:
+            if jnp.shape(nearest := self.project(y)) != y.shape:
+                raise ValueError(
+                    f"The set of {name} projects a vector of shape {y.shape} to one of shape "
+                    f"{jnp.shape(nearest)}. Give F one row for each entry of the set's points."
+                )
+            return jnp.asarray(nearest, dtype)
+
+        return ConvexSet(hoist(project, np.zeros(size, dtype)), size)
+
 
 def declares(constraint: Any, name: str) -> bool:
     """Whether a set's attribute holds for its `project`, which no later subclass overrides."""
@@ -102,6 +131,16 @@ class VectorSet(Set):
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project `y`, the ravelled `point`."""
         raise NotImplementedError
+
+
+class Projection(Module):
+    """The projection onto a `VectorSet`, as a function of the ravelled points of one shape."""
+
+    constraint: VectorSet
+    shape: tuple[int, ...] = static()
+
+    def __call__(self, y: jax.Array) -> jax.Array:
+        return _project_entries(self.constraint, y.reshape(self.shape)).ravel()
 
 
 @jax.jit

@@ -1,15 +1,21 @@
 """The second-order cone, and the cone of positive semidefinite matrices."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 
+from jaxgp.constraints.cones.base import Cone
+from jaxgp.constraints.cones.second_order import SecondOrder
+from jaxgp.constraints.cones.semidefinite import Semidefinite
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg.dense import eigh
 from jaxgp.sets.balls import polar_form
-from jaxgp.sets.base import ROUNDING_ERRORS, VectorSet, nan_if
+from jaxgp.sets.base import ROUNDING_ERRORS, Projection, VectorSet, nan_if
 from jaxgp.sets.points import matrix_shape
 
 
@@ -32,6 +38,11 @@ class SecondOrderCone(VectorSet):
         on_surface = (height + width) / 2 * jnp.concatenate([jnp.ones(1, y.dtype), direction])
         return jnp.where(opposite, 0, jnp.where(inside, y, on_surface))
 
+    def cone(self, name: str, count: int, size: int, dtype: np.dtype) -> Cone:
+        """The cone with its barrier."""
+        # With one entry it is a half-line, as is the cone of matrices of order one.
+        return (SecondOrder if size > 1 else Semidefinite)(Projection(self, (size,)), size)
+
 
 class PSDCone(VectorSet):
     """The symmetric matrices with no negative eigenvalue.
@@ -51,6 +62,15 @@ class PSDCone(VectorSet):
         finite = jnp.isfinite(y).all()
         Y = _symmetric(jnp.where(finite, y, 0).reshape(shape))
         return nan_if(~finite, _symmetric(_positive_part(Y, *eigh(stop_gradient(Y))))).ravel()
+
+    def cone(self, name: str, count: int, size: int, dtype: np.dtype) -> Cone:
+        """The cone with its barrier."""
+        if (order := math.isqrt(size)) ** 2 != size:
+            raise ValueError(
+                f"PSDCone reads k² rows as a k × k matrix, but {name} has {size}. "
+                "Give F a row for each entry of the matrix, in both triangles."
+            )
+        return Semidefinite(Projection(self, (order, order)), size)
 
 
 def _symmetric(matrix: jax.Array) -> jax.Array:

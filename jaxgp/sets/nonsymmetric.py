@@ -7,14 +7,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
+from jaxgp.constraints.cones.base import Cone
+from jaxgp.constraints.cones.nonsymmetric import Exponential, Power
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
-from jaxgp.sets.base import VectorSet, nan_if, store_arrays, unit_of, with_derivative_of
+from jaxgp.sets.base import Projection, VectorSet, nan_if, store_arrays, unit_of, with_derivative_of
 from jaxgp.xla import control
 
 
@@ -32,6 +35,11 @@ class ExponentialCone(VectorSet):
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project ravelled triples."""
         return _by_triples(_onto_exponential, _triples("ExponentialCone", y, point))
+
+    def cone(self, name: str, count: int, size: int, dtype: np.dtype) -> Cone:
+        """The cone with its barrier."""
+        _require_triples(self, name, size)
+        return Exponential(Projection(self, (3,)), 3)
 
 
 class PowerCone(VectorSet):
@@ -65,6 +73,26 @@ class PowerCone(VectorSet):
         valid = (alpha > 0) & (alpha < 1)
         onto = functools.partial(_onto_power, jnp.where(valid, alpha, 0.5))
         return _by_triples(onto, triples, valid)
+
+    def cone(self, name: str, count: int, size: int, dtype: np.dtype) -> Cone:
+        """The cone with its barrier."""
+        _require_triples(self, name, size)
+        alpha = jnp.asarray(self.alpha, dtype).ravel()
+        if alpha.size not in (1, count):
+            raise ValueError(
+                f"PowerCone has {alpha.size} values of alpha, but {name} states {count} cones. "
+                "Pass one number, or one for each cone."
+            )
+        alpha = jnp.broadcast_to(alpha, count)
+        return Power(Projection(self.replace(alpha=alpha), (3,)), 3, alpha)
+
+
+def _require_triples(cone: VectorSet, name: str, size: int) -> None:
+    if size != 3:
+        raise ValueError(
+            f"{type(cone).__name__} holds points of 3 entries, but {name} has {size} rows. "
+            "For several cones, give g the shape (count, 3)."
+        )
 
 
 def _triples(name: str, y: jax.Array, point: PyTree) -> jax.Array:

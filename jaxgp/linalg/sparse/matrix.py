@@ -66,8 +66,13 @@ def sparse_matrix(name: str, given: Sparse, *, symmetric: bool = False) -> Spars
         layout = opaque(_layout_on_device(name, given.pattern, given.shape, symmetric))
         xp = np if isinstance(values, np.ndarray) else jnp
         values = xp.pad(values, (0, layout.places.shape[1] - len(values)))
+    return arranged(layout, values, given.shape)
+
+
+def arranged(layout: Layout, values: Any, shape: Shape) -> SparseMatrix:
+    """The matrix with a value for each of the layout's `places`."""
     row_values, column_values = _arrange(layout, values)
-    return SparseMatrix(layout.by_row, row_values, layout.by_column, column_values, given.shape)
+    return SparseMatrix(layout.by_row, row_values, layout.by_column, column_values, shape)
 
 
 @functools.lru_cache(CACHED_PATTERNS)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.constraints.rows import Rows
+from jaxgp.constraints.within import Within
 from jaxgp.core.arrays import cut, epsilon, finite_part, quotient
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import Status, first_status
@@ -40,13 +41,21 @@ class Proof(NamedTuple):
 @jax.jit
 def check_certificate(qp: QP, x: jax.Array, claim: Certificate, tol: jax.Array) -> Proof:
     """Complete a candidate and check both of its parts. `x` is the point that goes with its ray."""
-    claim = farkas_certificate(qp, claim.ineq, claim.eq)._replace(direction=claim.direction)
+    cut_out, ineq = _with_half_spaces(qp, x, claim) if qp.within else (qp, claim.ineq)
+    claim = farkas_certificate(cut_out, ineq, claim.eq)._replace(direction=claim.direction)
     has_ray = proves_unbounded(qp, claim)
     status = first_status(
-        (proves_infeasible(qp, claim), Status.INFEASIBLE),
+        (proves_infeasible(cut_out, claim), Status.INFEASIBLE),
         (has_ray & (violation(qp, x) <= tol), Status.UNBOUNDED),
     )
     return Proof(claim, status, has_ray)
+
+
+def _with_half_spaces(qp: QP, x: jax.Array, claim: Certificate) -> tuple[QP, jax.Array]:
+    """Weights near those claimed, and the `h` with which they give a half-space around each set."""
+    sets = qp.within.replace(start=qp.within.start - len(qp.b))
+    weights, limits = sets.support(claim.ineq, qp.h, qp.h, far=True)
+    return qp.replace(h=limits), weights
 
 
 def candidate(qp: QP, weights: jax.Array, ray: jax.Array, units: jax.Array) -> Certificate:
@@ -70,7 +79,7 @@ def farkas_certificate(qp: QP, ineq: jax.Array, eq: jax.Array) -> Certificate:
     A row of zeros that fails is a proof by itself, and takes the place of the given weights.
     """
     general, zero = qp.general(), jnp.zeros_like(qp.q)
-    needs = jnp.abs(general.excess(0))
+    needs = _outside_sets(qp, jnp.abs(general.replace(within=Within()).excess(0)))
     failing = (matrices.norms(general.matrix) == 0) & (needs > excused_by_rounding(needs))
     weights = jnp.where(failing.any(), -jnp.sign(general.upper) * failing, qp.weights(eq, ineq))
     eq, ineq = cut(weights, len(eq))
@@ -92,7 +101,9 @@ def proves_infeasible(qp: QP, certificate: Certificate) -> jax.Array:
     sides = (weights, general.upper), (bounds, jnp.where(bounds > 0, qp.ub, qp.lb))
     products = [weight * jnp.where(weight == 0, 0, side) for weight, side in sides]
     leftover, terms = jnp.abs(rows.total + bounds), rows.terms + jnp.abs(bounds)
-    farthest, negative = fold(maxima=[distances(qp, norms), -weights * ~general.is_equality])
+    farthest, negative = fold(
+        maxima=[distances(qp, norms), _outside_sets(qp, -weights * ~general.is_equality)]
+    )
     length = typical_length(jnp.zeros_like(farthest), farthest)
     floors = [jnp.abs(weights) * row_floor(norms, length), jnp.abs(bounds) * noise_floor(length)]
     value, size, floor, defect, hidden = fold(
@@ -117,6 +128,10 @@ def proves_unbounded(qp: QP, certificate: Certificate) -> jax.Array:
     rows = times(general.matrix, ray)
     rise = jnp.where(general.is_equality, jnp.abs(rows.value), rows.value)
     approach = quotient(rise, rows.terms) * jnp.isfinite(general.upper)
+    if qp.within:
+        missed = lambda member, d, terms: quotient(abs(member.recede(d) - d), terms.max())
+        approach = qp.within.over(approach, missed, -rows.value, rows.terms)
+        approach = jnp.where(jnp.isnan(approach), 1, approach)
     defects = [approach, _is_blocked(qp, ray)]
     upturn = jnp.zeros_like(ray)
     if not qp.linear:
@@ -132,6 +147,10 @@ def without_noise(weights: jax.Array) -> jax.Array:
     sizes = jnp.abs(weights)
     (heaviest,) = fold(maxima=[sizes])
     return jnp.where(sizes > _largest_defect(weights) / 10 * heaviest, weights, 0)
+
+
+def _outside_sets(qp: QP, values: jax.Array) -> jax.Array:
+    return jnp.where(qp.within.mask(len(values)), 0, values) if qp.within else values
 
 
 def _is_blocked(qp: QP, ray: jax.Array) -> jax.Array:

@@ -108,7 +108,12 @@ def violation(qp: QP, x: jax.Array) -> jax.Array:
     doubt = jnp.where(general.is_equality & (value < general.upper), -terms, terms) * epsilon(x)
     most_terms = precision(x.dtype).ceiling * jnp.abs(general.upper)
     rows = Product(value + doubt, jnp.minimum(terms, most_terms), norms)
-    return _worst(_primal_errors(qp, x, general, rows, typical_length(largest_x, farthest)), total)
+    length = typical_length(largest_x, farthest)
+    errors = _primal_errors(qp, x, general, rows, length)
+    if qp.within:
+        # In a set, a larger value need not be a worse one.
+        errors.append(doubt * qp.within.mask(len(doubt)) / _row_sizes(general, rows, length))
+    return _worst(errors, total)
 
 
 @functools.partial(jax.jit, static_argnames="lean")
@@ -123,8 +128,11 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     rows = times(general.matrix, x, lean=lean)
     bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x, lean=lean)
     curvature = zero if qp.linear else matrices.diagonal(qp.P)
+    limits = general.upper
+    if qp.within:
+        z, limits = qp.within.support(z, limits, limits - rows.value)
     force, force_terms, share = matrices.combine(general.matrix, z, rows.norms, lean=lean)
-    slackness = [z * finite_part(rows.value - general.upper)]
+    slackness = [qp.within.pooled(z * finite_part(rows.value - limits), jnp.mean)]
     if qp.bounded:
         side = jnp.where(point.bounds > 0, qp.ub, qp.lb)
         bounds = point.bounds * jnp.isfinite(side)
@@ -199,12 +207,19 @@ def _gap_error(of: dict[str, jax.Array], floor: jax.Array) -> jax.Array:
 def _primal_errors(
     qp: QP, x: jax.Array, general: Rows, rows: Product, length: jax.Array
 ) -> list[jax.Array]:
-    sizes = rows.terms + jnp.abs(general.upper) + row_floor(rows.norms, length)
+    sizes = _row_sizes(general, rows, length)
     errors = [jnp.abs(general.excess(rows.value)) / sizes]
     if qp.bounded:
         nearest = jnp.clip(x, qp.lb, qp.ub)
         errors.append(jnp.abs(x - nearest) / (jnp.abs(x) + jnp.abs(nearest) + noise_floor(length)))
     return errors
+
+
+def _row_sizes(general: Rows, rows: Product, length: jax.Array) -> jax.Array:
+    sets = general.within
+    sizes = rows.terms + jnp.abs(general.upper) + row_floor(sets.pooled(rows.norms), length)
+    # A projection spreads the rounding of a set's largest row over all of them.
+    return jnp.maximum(sizes, precision(sizes.dtype).floor * sets.pooled(sizes)) if sets else sizes
 
 
 def _worst(errors: list[jax.Array], witness: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ from jaxgp.core.solution import Certificate
 from jaxgp.core.status import Status, first_status
 from jaxgp.linalg import matrices
 from jaxgp.qp.problem import QP
+from jaxgp.tracing.program import is_float
 from jaxgp.xla.reductions import fold
 
 
@@ -16,6 +17,9 @@ def screen(qp: QP, convex: jax.Array) -> jax.Array:
     qp = jax.lax.stop_gradient(qp)
     numbers = [qp.q, qp.b, *map(matrices.norms, [qp.general().matrix] + [qp.P] * (not qp.linear))]
     is_broken = [~jnp.isfinite(v) for v in numbers] + [jnp.isnan(v) for v in (qp.h, qp.lb, qp.ub)]
+    is_broken += [
+        jnp.isnan(number).ravel() for number in jax.tree.leaves(qp.within) if is_float(number)
+    ]
     broken, empty = fold(maxima=[is_broken, _impossible(qp)])
     return first_status(
         (broken, Status.NONFINITE), (~convex, Status.NONCONVEX), (empty, Status.INFEASIBLE)

@@ -49,6 +49,15 @@ class QPSolver(Module):
     # keeps its own `status`, and is checked only when that is no longer `RUNNING`.
     rounds: ClassVar[Rounds | None] = None
 
+    def suited_to(self, qp: QP) -> "QPSolver":
+        """The method in the form that takes this problem. Few take one with `within`."""
+        if qp.within:
+            raise ValueError(
+                f"solver={type(self).__name__}() takes only linear constraints. With within, use "
+                "InteriorPoint() or PrimalDual(), or pass no solver."
+            )
+        return self
+
     def default_max_steps(self, qp: QP) -> int:
         """The step limit when the user gives none."""
         raise NotImplementedError

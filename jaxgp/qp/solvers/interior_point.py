@@ -13,6 +13,7 @@ from jaxgp.qp.checks.residual import ROUNDINGS
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Proposal, QPSolver
+from jaxgp.qp.solvers.conic import Conic
 from jaxgp.qp.solvers.schedule import Schedule
 from jaxgp.xla.reductions import fold
 
@@ -51,6 +52,9 @@ class InteriorPoint(QPSolver):
     (Schwan, Jiang, Kuhn and Jones, 2023). Near the end it guesses the active set and solves on it,
     so that the other multipliers are exactly zero. A warm start begins with that guess.
 
+    With cones in `within`, the steps are those of a homogeneous embedding, as in Clarabel (Goulart
+    and Chen, 2024), and the last few are Newton's on the projections onto the cones.
+
     Its history has `mu`. A step costs one LU factorization, of order at most `2n` plus the number
     of equalities, or 128. With sparse matrices it costs one sparse `LDL'`.
 
@@ -63,6 +67,14 @@ class InteriorPoint(QPSolver):
     """
 
     dense_only: ClassVar[bool] = False
+
+    def suited_to(self, qp: QP) -> QPSolver:
+        if not qp.within.are_cones:
+            raise ValueError(
+                "solver=InteriorPoint() takes only SecondOrderCone, PSDCone, ExponentialCone and "
+                "PowerCone in within. For another set, use PrimalDual(), or pass no solver."
+            )
+        return Conic() if qp.within else self
 
     def default_max_steps(self, qp: QP) -> int:
         return _MAX_STEPS

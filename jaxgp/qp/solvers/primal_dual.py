@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.constraints.within import Within
 from jaxgp.core.arrays import largest, quotient
 from jaxgp.core.module import Module, PyTree
 from jaxgp.linalg import matrices
@@ -16,7 +17,7 @@ from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers import halpern
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.solvers.halpern import Halpern, Splitting
-from jaxgp.qp.units import Units, choose_units, power_of_two
+from jaxgp.qp.units import Units, choose_units, power_of_two, shared_by_sets
 
 # A check costs some tens of products, and on a GPU it also waits for the host.
 _ITERATIONS = 100
@@ -26,7 +27,10 @@ _SAFETY = 1.05
 
 
 class Conditioned(Module):
-    """Minimize `x'Px/2 + q'x` with `lower <= Cx <= upper` and `lb <= x <= ub`, in good units."""
+    """Minimize `x'Px/2 + q'x` with `lower <= Cx <= upper` and `lb <= x <= ub`, in good units.
+
+    In the rows of `within`, `upper - Cx` lies in the sets, enlarged by the rows' `factors`.
+    """
 
     P: Matrix | None
     q: jax.Array
@@ -35,6 +39,8 @@ class Conditioned(Module):
     upper: jax.Array
     lb: jax.Array
     ub: jax.Array
+    within: Within
+    factors: jax.Array
 
     def bend(self, x: jax.Array) -> jax.Array:
         """`Px`."""
@@ -42,7 +48,10 @@ class Conditioned(Module):
 
     def onto_rows(self, values: jax.Array) -> jax.Array:
         """The nearest values that the rows may take."""
-        return jnp.clip(values, self.lower, self.upper)
+        nearest = jnp.clip(values, self.lower, self.upper)
+        # Taking the move, and not its end, leaves a point inside a set exactly where it is.
+        move = lambda member, v, s, factor: v - factor * (member.project(s / factor) - s / factor)
+        return self.within.over(nearest, move, values, self.upper - values, self.factors)
 
 
 class Work(NamedTuple):
@@ -89,6 +98,9 @@ class PrimalDual(QPSolver):
 
     dense_only: ClassVar[bool] = False
 
+    def suited_to(self, qp: QP) -> QPSolver:
+        return self
+
     def default_max_steps(self, qp: QP) -> int:
         return _MAX_STEPS
 
@@ -101,8 +113,12 @@ class PrimalDual(QPSolver):
             None if qp.linear else matrices.scaled(qp.P, units.objective * units.x, units.x),
             units.objective * units.x * qp.q,
             matrices.scaled(rows.matrix, units.rows, units.x),
-            *map(limit, (rows.lower, rows.upper)),
-            *(bound / units.x for bound in (qp.lb, qp.ub)),
+            limit(rows.lower),
+            limit(rows.upper),
+            qp.lb / units.x,
+            qp.ub / units.x,
+            qp.within,
+            units.rows,
         )
         norm = lambda operator: _SAFETY * extreme_eigenvalues(operator, len(qp.q), qp.q.dtype)[1]
         curvature = jnp.zeros_like(tol) if qp.linear else norm(problem.bend)
@@ -135,9 +151,11 @@ def _conditioning_units(qp: QP) -> Units:
     if not qp.has_entries:
         return units
     columns, rows, _ = balance(qp.P, C, units.x, units.rows)
+    rows = shared_by_sets(qp, rows)
     C = abs(matrices.scaled(C, rows, columns))
     bend = matrices.norms(matrices.scaled(qp.P, units.objective * columns, columns))
     even = lambda factor, sums: power_of_two(factor * jax.lax.rsqrt(jnp.where(sums > 0, sums, 1)))
     return units._replace(
-        x=even(columns, jnp.ones_like(rows) @ C + bend), rows=even(rows, matrices.norms(C))
+        x=even(columns, jnp.ones_like(rows) @ C + bend),
+        rows=even(rows, qp.within.pooled(matrices.norms(C))),
     )

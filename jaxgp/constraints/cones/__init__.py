@@ -1,0 +1,1 @@
+"""The cones that the interior-point method knows, behind one interface."""
