@@ -49,6 +49,9 @@ ROWS = [
     Row("factor_portfolio", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
     Row("closed_loop", "jit(scan(solve_qp)), warm", "jaxgp", "piqp", "PIQP"),
     Row("deblurring", "jit(grad(...))", "jaxgp", "", "none"),
+    Row("contact_layer", "batch(grad(layer))", "jaxgp", "cvxpylayers", "cvxpylayers on Moreau"),
+    Row("projection_model", "batch(layer)", "jaxgp", "jaxgp_by_hand", "`solve_qp` by hand"),
+    Row("dense_model", "batch(layer)", "jaxgp", "jaxgp_by_hand", "`solve_qp` by hand"),
 ]
 
 
@@ -69,6 +72,12 @@ def build(workload, contestant, seed):
         ours, peer = jaxgp.Simplex().project, optax.projections.projection_simplex
         call = qp_cases.simplex_call(ours if contestant == "jaxgp" else peer, y)
         return call, lambda points: qp_cases.simplex_errors(y, points), ACCURACY
+    if workload in ("contact_layer", "projection_model", "dense_model"):
+        # Imported here, so that CVXPY counts toward no other row's memory.
+        from benchmarks import layer_cases
+
+        case = getattr(layer_cases, workload)(seed)
+        return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
     if make := getattr(smooth_cases, workload, None) or getattr(sparse_cases, workload, None):
         case = make(*(() if workload == "torsion" else (seed,)))
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy

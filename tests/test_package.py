@@ -24,6 +24,7 @@ LAYERS = [
     "sets",
     "smooth",
     "fitting",
+    "cvxpy",
     "batch",
     "checkpoints",
     "training",
@@ -81,6 +82,7 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         "import sys, jax; before = dict(jax.config.values); import jaxgp\n"
         "assert before.items() <= jax.config.values.items()\n"
         "assert not {'optax', 'matplotlib', 'tqdm', 'chex', 'scipy.optimize'} & set(sys.modules)\n"
+        "assert 'cvxpy' not in sys.modules\n"
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3"
     )
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
