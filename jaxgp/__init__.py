@@ -10,6 +10,10 @@ from jaxgp.fitting.api import least_squares
 from jaxgp.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxgp.fitting.result import Fit
 from jaxgp.linalg.structured import Operator, Sparse
+from jaxgp.penalties.base import Penalty
+from jaxgp.penalties.norms import L1, GroupL2
+from jaxgp.penalties.nuclear import Nuclear
+from jaxgp.penalties.total_variation import TotalVariation
 from jaxgp.qp.api import solve_lp, solve_qp
 from jaxgp.qp.solvers.active_set import ActiveSet
 from jaxgp.qp.solvers.admm import ADMM
@@ -24,6 +28,7 @@ from jaxgp.sets.box import Box, NonNegative
 from jaxgp.sets.box_section import BoxSection
 from jaxgp.sets.chebyshev import ChebyshevBox, chebyshev_box
 from jaxgp.sets.cones import PSDCone, SecondOrderCone
+from jaxgp.sets.intersection import Intersection
 from jaxgp.sets.monotone import Monotone
 from jaxgp.sets.nonsymmetric import ExponentialCone, PowerCone
 from jaxgp.sets.polyhedron import Polyhedron
@@ -44,6 +49,7 @@ from jaxgp.smooth.search.steps import (
 )
 from jaxgp.smooth.solvers.manifold import Manifold
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.solvers.proximal_newton import ProximalNewton
 from jaxgp.smooth.solvers.rosen import Rosen
 from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
@@ -71,12 +77,15 @@ __all__ = [
     "DualActiveSet",
     "ExponentialCone",
     "Fit",
+    "GroupL2",
     "Halfspace",
     "HeavyBall",
     "History",
     "Hyperplane",
     "Implicit",
     "InteriorPoint",
+    "Intersection",
+    "L1",
     "L1Ball",
     "L2Ball",
     "LevenbergMarquardt",
@@ -87,13 +96,16 @@ __all__ = [
     "NonNegative",
     "Nonlinear",
     "PSDCone",
+    "Nuclear",
     "Operator",
+    "Penalty",
     "Polyhedron",
     "PowerCone",
     "PrimalDual",
     "Sparse",
     "Product",
     "ProjectedGradient",
+    "ProximalNewton",
     "Rosen",
     "ScaledProjection",
     "SecondOrderCone",
@@ -104,6 +116,7 @@ __all__ = [
     "Spectral",
     "Sphere",
     "Status",
+    "TotalVariation",
     "Transport",
     "TwoMetric",
     "Unrolled",

@@ -22,6 +22,7 @@ LAYERS = [
     "constraints",
     "qp",
     "sets",
+    "penalties",
     "smooth",
     "fitting",
     "cvxpy",

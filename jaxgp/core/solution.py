@@ -103,6 +103,7 @@ class Solution(Module):
         set_multipliers: For each entry `(set, F, g)` of `within`, an array `y` shaped like `g`. It
             is an outward normal of the set, and adds `F'y` to the sum in `Multipliers`.
         set_certificate: Likewise, the weights of those entries in the proof of `INFEASIBLE`.
+        kinked: Whether the objective uses `abs`, `max` or a norm, which `message` then mentions.
 
     Examples:
         >>> solution = jaxgp.solve_qp([[1.0]], [-3.0], ub=1.0)
@@ -124,6 +125,7 @@ class Solution(Module):
     nonlinear: bool = static(default=False)
     set_multipliers: tuple[jax.Array, ...] = dataclasses.field(default=(), kw_only=True)
     set_certificate: tuple[jax.Array, ...] = dataclasses.field(default=(), kw_only=True)
+    kinked: bool = static(default=False, kw_only=True)
 
     @property
     def success(self) -> jax.Array:
@@ -140,7 +142,7 @@ class Solution(Module):
         return "\n".join(
             _label(status, count, self.status)
             + ": "
-            + explain(status, single_precision=single, nonlinear=self.nonlinear)
+            + explain(status, single_precision=single, nonlinear=self.nonlinear, kinked=self.kinked)
             for status, count in counts.items()
         )
 

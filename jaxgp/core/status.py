@@ -86,14 +86,22 @@ _LOCALLY_INFEASIBLE = (
     "The solver reached a local minimum of the constraint violation, where the constraints do not "
     "hold. A feasible point may exist elsewhere: try another x0, and check that ineq means <= 0."
 )
+_TRY_PENALTY = (
+    " The objective uses abs, max, a root or a norm, and a minimum on its kink cannot pass the "
+    "check. Move that term to penalty=, such as jaxgp.L1(weight) or jaxgp.GroupL2(weight)."
+)
 _TRY_X64 = (
     " This solve ran in float32, which may be too coarse: set "
     'jax.config.update("jax_enable_x64", True) and pass float64 inputs.'
 )
 
 
-def explain(status: Status, *, single_precision: bool, nonlinear: bool) -> str:
+def explain(
+    status: Status, *, single_precision: bool, nonlinear: bool, kinked: bool = False
+) -> str:
     """Say what a status means and what to try."""
     is_local = nonlinear and status == Status.INFEASIBLE
     text = _LOCALLY_INFEASIBLE if is_local else _EXPLANATIONS[status]
+    if kinked and status in (Status.MAX_STEPS, Status.STALLED, Status.NONFINITE):
+        text += _TRY_PENALTY
     return text + _TRY_X64 if single_precision and status != Status.SUCCESS else text

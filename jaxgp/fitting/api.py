@@ -36,6 +36,7 @@ def least_squares(
     x0: PyTree,
     constraint: Any = None,
     *,
+    penalty: Any = None,
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
     loss: str = "linear",
@@ -78,9 +79,8 @@ def least_squares(
         return SumOfLosses(residuals, scalar("scale", scale, ravel(point)[0]), loss)
 
     options = Options(solver, tol, max_steps, derivative, history, progress)
-    return solve_fit(
-        read_request("least_squares", objective_at, x0, constraint, args, options, warm_start)
-    )
+    problem = objective_at, x0, constraint, penalty, args
+    return solve_fit(read_request("least_squares", *problem, options, warm_start))
 
 
 def _as_residuals(output: PyTree) -> jax.Array:

@@ -74,6 +74,16 @@ def _tangent_basis(
         projector = Face.of(rows, active).projection * ~is_held
     elif problem.is_box:
         return jnp.diag(jnp.where(is_held, 0, units))
+    elif problem.penalty:
+        # After a tiny step, the proximal map's derivative is the projector onto the face.
+        fixed, at = lax.stop_gradient((problem, x))
+        gradient, sizes = fixed.gradient(at), fixed.pool(jnp.abs(at))
+        step = epsilon(x) ** 0.5 * quotient(
+            jnp.where(sizes > 0, sizes, 1), fixed.pool(abs(gradient))
+        )
+        step = jnp.minimum(step, epsilon(x) ** 0.5 * fixed.pool(units) ** 2)
+        projector = jax.jacfwd(problem.prox)(x - step * gradient, step)
+        units = 1 / problem.pool(1 / units)
     else:
         # Just outside the set, the projection's derivative is the projector onto the face.
         gradient, sizes = lax.stop_gradient((problem.gradient(x), problem.pool(jnp.abs(x))))

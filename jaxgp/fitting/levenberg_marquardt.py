@@ -16,7 +16,8 @@ from jaxgp.smooth.curvature.base import WIDEST_MARGIN
 from jaxgp.smooth.curvature.last_look import look_beyond
 from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.search.backtracking import Trial, backtrack
+from jaxgp.smooth.search.backtracking import Trial, backtrack, composite_slope
+from jaxgp.smooth.search.proximal import model_minimum
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch
 
@@ -60,7 +61,7 @@ class LevenbergMarquardt(Solver):
     falls after a step that the linear model foretold well, and a rejected step is halved and damped
     more. On a box, a variable slows down as it nears a bound (Coleman and Li, 1996), and then lands
     on it exactly, and a long run bends its steps along the valley (Transtrum and Sethna, 2012).
-    On any other set, each step minimizes the model over the set.
+    On any other set, or with a penalty, each step minimizes the model with them.
 
     Where `J'J` has lost the digits, the step comes from a QR factorization. Past 1,000 variables
     it comes from products with `J` and `J'`. The history has `damping`.
@@ -71,12 +72,14 @@ class LevenbergMarquardt(Solver):
         2.0
     """
 
+    takes_penalty: ClassVar[bool] = True
     scope: ClassVar[str] = "the residuals of least_squares, over any set but Nonlinear"
 
     @classmethod
     def handles(cls, problem: Problem) -> bool:
         """Least squares over a set whose projection is not itself a nonlinear solve."""
-        return isinstance(problem.objective, SumOfLosses) and not problem.is_nonlinear
+        is_direct = problem.can_split if problem.penalty else not problem.is_nonlinear
+        return isinstance(problem.objective, SumOfLosses) and is_direct
 
     def default_max_steps(self, problem: Problem) -> int:
         """A narrow valley can be long."""
@@ -107,8 +110,15 @@ class LevenbergMarquardt(Solver):
         first = jnp.where(state.has_passed, 1 / SHRINK, 1)
         follow = _path_in_box if problem.is_box else _path_in_set
         path = follow(problem, state, model, lambda size: damping_at(size) * metric, first)
-        falls_enough = lambda t: t.slope + t.excess <= DECREASE * jnp.minimum(t.slope, 0)
+
+        def slope(t: Trial) -> jax.Array:
+            if not problem.is_composite:
+                return t.slope
+            return composite_slope(problem, state.sample, t.move, -t.move @ model.times(t.move))
+
+        falls_enough = lambda t: slope(t) + t.excess <= DECREASE * jnp.minimum(slope(t), 0)
         trial = backtrack(problem, state.sample, path, falls_enough, first, SHRINK, state.running)
+        trial = trial._replace(slope=slope(trial))
         damping = jnp.where(trial.accepted, _change(model, trial) * damping_at(trial.size), damping)
         after = _past_saddle(problem, state, model, trial)
         return after._replace(
@@ -168,13 +178,15 @@ def _path_in_box(
 def _path_in_set(
     problem: Problem, state: State, model: Model, damping_at: Path, first: jax.Array
 ) -> Path:
+    if problem.is_composite:
+        return lambda size: model_minimum(problem, state, model.times, damping_at(size))
     end = minimize_model(problem, state, lambda move: model.times(move) + damping_at(first) * move)
     return lambda size: problem.project(state.x + size / first * (end - state.x))
 
 
 def _past_saddle(problem: Problem, state: State, model: Model, trial: Trial) -> State:
     """`J'J` cannot show a saddle. The usual one has a variable with no effect, as `a·b` at 0."""
-    if not problem.has_hessian:
+    if problem.penalty or not problem.has_hessian:
         return state.at(trial.sample)
     in_doubt = state.has_passed & (model.diagonal == 0).any()
     beyond = lambda: look_beyond(problem, trial.sample, in_doubt)

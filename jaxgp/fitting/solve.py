@@ -37,4 +37,5 @@ def solve_fit(request: Request) -> Fit:
 def _default_solver(problem: Problem) -> Solver:
     """Where the general default takes a QP a step already, it has the true Hessian to offer."""
     general = default_solver(problem)
-    return general if general.uses_rows or problem.unrolled else LevenbergMarquardt()
+    suits = LevenbergMarquardt.handles(problem) and not (general.uses_rows or problem.unrolled)
+    return LevenbergMarquardt() if suits else general

@@ -21,7 +21,7 @@ from jaxgp.tracing.closures import hoist
 # A projection rounds each entry by about this many epsilons of the largest one.
 ROUNDING_ERRORS = 16
 
-INTERSECT = "For several constraints on the same entries, use one Polyhedron or one Nonlinear."
+INTERSECT = "For several constraints on the same entries, use an Intersection or one Nonlinear."
 
 
 class Set(Module):

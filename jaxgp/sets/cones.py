@@ -61,7 +61,7 @@ class PSDCone(VectorSet):
         shape = matrix_shape("PSDCone", point, square=True)
         finite = jnp.isfinite(y).all()
         Y = _symmetric(jnp.where(finite, y, 0).reshape(shape))
-        return nan_if(~finite, _symmetric(_positive_part(Y, *eigh(stop_gradient(Y))))).ravel()
+        return nan_if(~finite, _symmetric(positive_part(Y, *eigh(stop_gradient(Y))))).ravel()
 
     def cone(self, name: str, count: int, size: int, dtype: np.dtype) -> Cone:
         """The cone with its barrier."""
@@ -78,18 +78,19 @@ def _symmetric(matrix: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _positive_part(Y: jax.Array, values: jax.Array, vectors: jax.Array) -> jax.Array:
+def positive_part(Y: jax.Array, values: jax.Array, vectors: jax.Array) -> jax.Array:
+    """`V diag(max(λ, 0)) V'`, differentiated in `Y`, whose eigenvalues and vectors are given."""
     return vectors * jnp.maximum(values, 0) @ vectors.T
 
 
-@_positive_part.defjvp
+@positive_part.defjvp
 @own_settings
 def _positive_part_jvp(
     primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:
     """With `S = |Y| = 2P - Y`, `dP` solves `S dP + dP S = P dY + dY P`, which needs no gap."""
     (Y, values, vectors), dY = primals, tangents[0]
-    P = _positive_part(*primals)
+    P = positive_part(*primals)
     S = 2 * P - Y
     weighted = lambda weights, X: vectors @ (weights * (vectors.T @ X @ vectors)) @ vectors.T
     both_sides = lambda M, X: M @ X + X @ M

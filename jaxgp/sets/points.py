@@ -1,16 +1,42 @@
 """Points as users write them, and as the flat vectors that projections work on."""
 
+import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.core.arrays import cut
 from jaxgp.core.inputs import as_array, is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import Sealed, holds_numbers, seal, unseal
+
+
+class Layout(NamedTuple):
+    """How a flat vector becomes a pytree."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, point: PyTree) -> "Layout":
+        """The layout of `point`."""
+        leaves, structure = jax.tree.flatten(seal(point))
+        return cls(structure, tuple(map(jnp.shape, leaves)))
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, flat: jax.Array) -> PyTree:
+        """The pytree whose entries are the last axis of `flat`."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        pairs = zip(cut(flat, *ends[:-1]), self.shapes, strict=True)
+        return self.structure.unflatten([a.reshape(flat.shape[:-1] + shape) for a, shape in pairs])
 
 
 def _is_nested_numbers(node: Any) -> bool:

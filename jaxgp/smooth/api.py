@@ -23,6 +23,7 @@ def minimize(
     x0: PyTree,
     constraint: Any = None,
     *,
+    penalty: Any = None,
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
     solver: Solver | None = None,
@@ -37,17 +38,21 @@ def minimize(
 
     `SUCCESS` proves that the point is stationary and feasible to within `tol`, whatever the units.
     With a default solver, further steps also found no point that is lower by more than rounding.
-    Where `fun` has second derivatives, those include Newton's and a search for negative curvature.
+    Where `fun` has second derivatives, those include Newton's and, unless there is a penalty, a
+    search for negative curvature.
     It does not prove a global minimum, or a local one where only higher derivatives could tell.
 
     The solve can be compiled, mapped and differentiated in `args`, in values that `fun` closes
-    over, and in the set's numbers. A numerical failure is a status, with a zero derivative.
+    over, and in the numbers of the set and the penalty. A numerical failure is a status, with a
+    zero derivative.
 
     Args:
         fun: A smooth function that JAX can differentiate, with a scalar output.
         x0: The start: an array or a pytree of arrays. It may be infeasible. It sets the dtype.
             Leaves that are not numbers, such as functions, are carried through unchanged.
         constraint: A set, any object with a Euclidean `project(y)`, or None for no constraint.
+        penalty: A `Penalty`, such as `L1(0.1)`, that is added to `fun`, or a pytree of them with
+            None for none. The solution then satisfies `x = prox(x - ∇f(x))`.
         args: Further arguments of `fun`, of any type.
         has_aux: Whether `fun` returns `(value, aux)`.
         solver: The method. The default suits the set and the size.
@@ -69,4 +74,5 @@ def minimize(
     """
     objective_at = lambda point: flat_function(fun, point, args, has_aux, as_value)
     options = Options(solver, tol, max_steps, derivative, history, progress)
-    return solve(read_request("minimize", objective_at, x0, constraint, args, options, warm_start))
+    problem = objective_at, x0, constraint, penalty, args
+    return solve(read_request("minimize", *problem, options, warm_start))

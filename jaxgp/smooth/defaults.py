@@ -7,6 +7,7 @@ from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.search.steps import Backtracking
 from jaxgp.smooth.solvers.manifold import Manifold
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
+from jaxgp.smooth.solvers.proximal_newton import ProximalNewton
 from jaxgp.smooth.solvers.rosen import Rosen
 from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
@@ -17,6 +18,7 @@ SOLVERS: tuple[type[Solver], ...] = (
     ScaledProjection,
     Rosen,
     Manifold,
+    ProximalNewton,
 )
 # A QP in each step pays up to this many variables, and further where projecting is a QP too.
 LARGEST_SCALED, LARGEST_SCALED_ON_POLYHEDRON = 100, 1000
@@ -28,6 +30,8 @@ def default_solver(problem: Problem) -> Solver:
     """The rule of `docs/minimize-residual.md`."""
     if problem.unrolled:
         return ProjectedGradient(Backtracking())
+    if problem.is_composite:
+        return ProximalNewton() if ProximalNewton.handles(problem) else ProjectedGradient()
     if TwoMetric.handles(problem):
         longest = max(b.layout.size * isinstance(b.set, Simplex) for b in problem.blocks)
         is_coarse = problem.x0.dtype.itemsize < 8 and longest > LONGEST_FLOAT32_SIMPLEX
@@ -42,9 +46,18 @@ def default_solver(problem: Problem) -> Solver:
 def require_suitable(solver: Solver, problem: Problem) -> None:
     """Refuse a solver that cannot handle the set or the derivative, and name those that can."""
     name = type(solver).__name__
-    if not solver.handles(problem):
-        sets = ", ".join(dict.fromkeys(block.name for block in problem.blocks))
-        able = " or ".join(kind.__name__ for kind in SOLVERS if kind.handles(problem))
+    sets = ", ".join(dict.fromkeys(block.name for block in problem.blocks))
+    if problem.has_overlap and not problem.can_split:
+        raise ValueError(
+            f"penalty needs a convex set with a direct projection, but the constraint has {sets}. "
+            "Use jaxgp.Intersection or jaxgp.Polyhedron. Under Nonlinear, write |x| as a variable "
+            "t with -t <= x <= t."
+        )
+    suits = lambda one: one.handles(problem) and (one.takes_penalty or not problem.penalty)
+    if not suits(solver):
+        able = " or ".join(kind.__name__ for kind in SOLVERS if suits(kind))
+        if problem.penalty and not solver.takes_penalty:
+            raise ValueError(f"solver={name} takes no penalty. Use {able}, or leave solver out.")
         raise ValueError(
             f"solver={name} cannot handle this constraint ({sets}): it needs {solver.scope}. "
             f"Use {able}, or leave solver out."

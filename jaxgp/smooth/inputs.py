@@ -15,8 +15,9 @@ from jaxgp.core.options import check_options
 from jaxgp.core.run_options import Options
 from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.solution import Solution
-from jaxgp.sets.points import as_point, outline, ravel
-from jaxgp.smooth.blocks import Layout, split
+from jaxgp.penalties.flat import split_penalty
+from jaxgp.sets.points import Layout, as_point, outline, ravel
+from jaxgp.smooth.blocks import split
 from jaxgp.smooth.checks.scale import DEFAULT_TOL
 from jaxgp.smooth.defaults import SOLVERS
 from jaxgp.smooth.method import Solver, Start
@@ -31,6 +32,7 @@ REMEDIES = {
         "Pass one set as constraint=, such as jaxgp.Polyhedron(G, h) or jaxgp.Nonlinear(eq, ineq), "
         "whose inequalities are ineq(x) <= 0."
     ),
+    "prox regularizer hyperparams_prox": "Pass penalty=, such as jaxgp.L1(weight).",
     "jac hess hessp": "JAX differentiates fun. Write it with jax.numpy, and pass no derivative.",
 }
 
@@ -40,6 +42,7 @@ def read_request(
     objective_at: Callable[[PyTree], Objective],
     x0: PyTree,
     constraint: Any,
+    penalty: Any,
     args: Any,
     options: Options,
     warm_start: Solution | None,
@@ -49,12 +52,13 @@ def read_request(
     given = {"solver": solver, "tol": tol, "max_steps": max_steps, "warm_start": warm_start}
     check_options(caller, derivative=options.derivative, **given)
     _check_choices(caller, solver, options.derivative)
-    point = as_start("x0", x0, args, constraint)
-    objective, blocks = objective_at(point), split(constraint, point)
+    point = as_start("x0", x0, args, constraint, penalty)
+    read = lambda x: (objective_at(x), split(constraint, x), split_penalty(penalty, x))
+    problem = read(point)
     if jax.sharding.get_abstract_mesh().manual_axes:
         # Under shard_map a trace is typed by mesh axes, and x varies wherever the problem does.
-        point = control.vary_like(point, (objective, blocks, solver, tol, warm_start))
-        objective, blocks = objective_at(point), split(constraint, point)
+        point = control.vary_like(point, (problem, solver, tol, warm_start))
+        problem = read(point)
     dtype = ravel(point)[0].dtype
     options = options.replace(
         solver=None if solver is None else solver.hoisted(point),
@@ -64,7 +68,7 @@ def read_request(
         progress=bool(options.progress),
     )
     warm = None if warm_start is None else _warm(warm_start, point)
-    return Request(objective, blocks, point, options, warm)
+    return Request(*problem, point, options, warm)
 
 
 def as_start(name: str, x0: PyTree, *data: PyTree) -> PyTree:

@@ -5,8 +5,10 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import Module, PyTree
 from jaxgp.core.status import RUNNING
+from jaxgp.penalties.flat import OwnPenalty
 from jaxgp.smooth.problem import Problem, Sample
 
 # No method takes more steps than this to try to beat a point that has passed the check.
@@ -95,6 +97,8 @@ class Solver(Module):
     uses_rows: ClassVar[bool] = False
     # Whether reverse mode can pass through `init` and `advance`.
     unrollable: ClassVar[bool] = False
+    # Whether the method steps by `problem.prox`, and so minimizes a penalty too.
+    takes_penalty: ClassVar[bool] = False
     # The sets that `handles` accepts, in words.
     scope: ClassVar[str] = "any set"
 
@@ -129,7 +133,11 @@ class Solver(Module):
 
     def first_point(self, problem: Problem, x: jax.Array) -> jax.Array:
         """Where to begin, given a start that may be infeasible. NaN says that the set is empty."""
-        return problem.project(x)
+        x = problem.project(x)
+        if any(isinstance(part.penalty, OwnPenalty) for part in problem.penalty):
+            # A user's penalty may be infinite there, and a tiny step enters its domain.
+            return jnp.where(jnp.isfinite(problem.penalty_at(x)), x, problem.prox(x, epsilon(x)))
+        return x
 
     def init(self, problem: Problem, state: State) -> State:
         """The state at the first point, with what the method carries."""

@@ -27,7 +27,9 @@ def probe(problem: Problem, state: State, reach: jax.Array, seed: jax.Array) -> 
     """Move each variable by up to its `reach`, within the set. The multipliers weight the force."""
     x, move = state.x, reach * pattern(state.x, seed)
     has_room = x + move == jnp.clip(x + move, problem.lb, problem.ub)
-    y = problem.project(x + jnp.where(has_room, move, -move))
+    y = x + jnp.where(has_room, move, -move)
+    # Where a projection takes a solve, only the bounds are kept.
+    y = jnp.clip(y, *problem.terms().form[4:]) if problem.is_split else problem.project(y)
     force = rows = jnp.zeros_like(x[:0])
     if problem.by_rows and problem.is_nonlinear:
         force = problem.row_force(y, state.ineq, state.eq)

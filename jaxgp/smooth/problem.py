@@ -7,20 +7,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
+from jax.typing import ArrayLike
 
+from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.core.size import require_dense_size, require_size
-from jaxgp.sets.base import LinearForm
+from jaxgp.penalties.flat import Part
+from jaxgp.sets.base import LinearForm, with_derivative_of
 from jaxgp.sets.box import Box, clip
+from jaxgp.sets.intersection import UNSPLITTABLE, Overlap
+from jaxgp.sets.joint import joint_prox
 from jaxgp.sets.nonlinear import NonlinearConstraints
-from jaxgp.sets.points import ravel
+from jaxgp.sets.points import Layout, ravel
+from jaxgp.sets.polyhedron import Polyhedron
 from jaxgp.sets.simplex import Simplex
-from jaxgp.smooth.blocks import Block, Layout
+from jaxgp.sets.terms import Terms
+from jaxgp.sets.transport import Transport
+from jaxgp.smooth.blocks import Block
 from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
 
 # With more rows than this for each variable, no array may have a side for each row twice.
 TALL = 3
+# Splitting leaves an entry up to this many epsilons of the largest one away from its kink.
+SNAP_ROUNDING = 32
 _NO_FORWARD_MODE = "Write its functions with jax.custom_jvp in place of jax.custom_vjp."
 # A pytree that maps the flat point to the value and the auxiliary output.
 Objective = Any
@@ -53,6 +63,7 @@ class Problem(Module):
         tol: The bound on the residual.
         linear: The bounds and, after `with_rows`, the linear rows. `h` can hold infinity.
         layout: How `x` becomes the user's pytree.
+        penalty: The penalties, each with its entries of `x`. They count in `value` only.
         by_rows: Whether this is the view of `with_rows`.
         unrolled: Whether reverse mode will pass through the solver.
     """
@@ -64,20 +75,30 @@ class Problem(Module):
     tol: jax.Array
     linear: LinearForm
     layout: Layout = static()
+    penalty: tuple[Part, ...] = ()
     by_rows: bool = static(default=False)
     unrolled: bool = static(default=False)
 
     def value(self, x: jax.Array) -> jax.Array:
-        """The objective."""
+        """The objective, with the penalty."""
+        return self._smooth(x) + self.penalty_at(x) if self.penalty else self._smooth(x)
+
+    def _smooth(self, x: jax.Array) -> jax.Array:
         return self.objective(self.varying(x))[0]
 
+    def penalty_at(self, x: jax.Array) -> jax.Array:
+        """The penalty alone."""
+        values = (part.value(self.varying(x)[part.entries]) for part in self.penalty)
+        return sum(values, jnp.zeros((), x.dtype))
+
     def gradient(self, x: jax.Array) -> jax.Array:
-        """The objective's gradient."""
-        return jax.grad(self.value)(self.varying(x))
+        """The objective's gradient, without the penalty."""
+        return jax.grad(self._smooth)(self.varying(x))
 
     def sample(self, x: jax.Array) -> Sample:
         """The objective and its gradient."""
-        return Sample(x, *jax.value_and_grad(self.value)(self.varying(x)))
+        value, gradient = jax.value_and_grad(self._smooth)(self.varying(x))
+        return Sample(x, value + self.penalty_at(x) if self.penalty else value, gradient)
 
     def linearize(self, function: Callable, point: PyTree) -> tuple[Any, Callable[[Any], Any]]:
         """`jax.linearize` or, under a `custom_vjp`, the transpose of the transpose."""
@@ -97,9 +118,62 @@ class Problem(Module):
 
     def project(self, y: jax.Array) -> jax.Array:
         """The nearest point of the set or, after `with_rows`, of the bounds."""
-        if self.is_box:
+        if self.by_rows or self.made_of(Box):
             return clip(y, self.lb, self.ub)
+        if self.is_split:
+            return self.snap(joint_prox(self.terms(), y, jnp.ones_like(y)).x)
         return ravel([block.set.project(block.part(self.varying(y))) for block in self.blocks])[0]
+
+    def prox(self, y: jax.Array, step: ArrayLike) -> jax.Array:
+        """Minimize the penalty plus `Σ (x - y)²/(2·step)` over the set. `step` must be pooled."""
+        return self.prox_with_error(y, step)[0]
+
+    def prox_with_error(self, y: jax.Array, step: ArrayLike) -> tuple[jax.Array, jax.Array | None]:
+        """`prox` and, if it comes from an iteration, the error that is left in each entry."""
+        if not self.is_composite:
+            return self.project(y), None
+        y, step = self.varying(y), self.varying(jnp.full(y.shape, step, y.dtype))
+        if self.is_split:
+            joint = joint_prox(self.terms(self.penalty), y, step)
+            return self.snap(joint.x), joint.error
+        shrunk = self._each_part(y, lambda part, own: part.prox(own, step[part.entries]))
+        return self.project(shrunk), None
+
+    def terms(self, penalty: tuple[Part, ...] = ()) -> Terms:
+        """The set and some penalties, as splitting reads them."""
+        each = [
+            b.set.terms if isinstance(b.set, Overlap) else Terms.of(b.set, b.part(self.x0))
+            for b in self.blocks
+        ]
+        terms = Terms.side_by_side(each)
+        return terms.replace(parts=(*penalty, *terms.parts))
+
+    def snap(self, x: jax.Array) -> jax.Array:
+        """Undo the rounding by which splitting misses a kink of the penalty."""
+        if not self.penalty:
+            return x
+        fixed, form = jax.lax.stop_gradient((x, self.terms().form))
+        reach = SNAP_ROUNDING * epsilon(x) * largest(fixed)
+        snapped = self._each_part(fixed, lambda part, own: part.snap(own, reach))
+        return with_derivative_of(x, clip(snapped, form.lb, form.ub))
+
+    def value_error(self, point: Sample) -> jax.Array:
+        """How far splitting may move the value, since it rounds each entry by the largest."""
+        slopes = jnp.abs(point.gradient).sum() * largest(point.x) + abs(self.penalty_at(point.x))
+        return SNAP_ROUNDING * epsilon(slopes) * slopes
+
+    def steepness(self, x: jax.Array, sizes: jax.Array) -> jax.Array:
+        """About how fast the penalty changes with one entry, over moves of these sizes."""
+        move, here = jnp.where(jnp.arange(x.size) % 2 == 0, sizes, -sizes), self.penalty_at(x)
+        changes = jnp.abs(jax.vmap(self.penalty_at)(jnp.stack([x + move, x - move])) - here)
+        # A huge weight on an entry that it holds at zero must not count.
+        return jnp.fmin(changes.mean() / sizes.sum(), quotient(jnp.abs(here), jnp.abs(x).sum()))
+
+    def _each_part(self, x: jax.Array, change: Callable[[Part, jax.Array], jax.Array]) -> jax.Array:
+        for part in self.penalty:
+            own = change(part, x[part.entries])
+            x = own if own.size == x.size else x.at[part.entries].set(own)
+        return x
 
     def displacement(self, x: jax.Array, step: jax.Array) -> jax.Array:
         """`x - project(x - step)`. On a box, a step far smaller than `x` is not rounded away."""
@@ -167,15 +241,16 @@ class Problem(Module):
         return self.gradient(x) + self.row_force(x, ineq, eq) if self.by_rows else self.gradient(x)
 
     def pool(self, values: jax.Array) -> jax.Array:
-        """Give all entries that one projection mixes the largest of their values."""
-        if self.is_box:
+        """Give all entries that `prox` mixes the largest of their values."""
+        if self.is_separable:
             return values
-        if len(self.blocks) == 1:
+        joins_last = np.zeros(self.size, bool)
+        mixing: list[Block | Part] = [b for b in self.blocks if not isinstance(b.set, Box)]
+        for one in mixing + [part for part in self.penalty if not part.is_separable]:
+            joins_last[one.start + 1 : one.entries.stop] = True
+        if self.is_split or joins_last[1:].all():
             return jnp.broadcast_to(values.max(), values.shape)
-        groups = np.arange(self.size)
-        for block in self.blocks:
-            if not isinstance(block.set, Box):
-                groups[block.entries] = block.start
+        groups = np.cumsum(~joins_last) - 1
         return jax.ops.segment_max(values, groups, self.size)[groups]
 
     def entries_of(self, kind: type | tuple[type, ...]) -> np.ndarray:
@@ -204,8 +279,45 @@ class Problem(Module):
 
     @property
     def is_box(self) -> bool:
-        """Whether `project` only clips."""
-        return self.by_rows or self.made_of(Box)
+        """Whether `prox` only clips."""
+        return self.is_separable and not self.penalty
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether `prox` takes each entry alone."""
+        is_clip = self.by_rows or self.made_of(Box)
+        return is_clip and all(part.is_separable for part in self.penalty)
+
+    @property
+    def can_split(self) -> bool:
+        """Whether no block is known to be unfit for splitting."""
+        return not any(isinstance(block.set, UNSPLITTABLE) for block in self.blocks)
+
+    @property
+    def is_composite(self) -> bool:
+        """Whether `prox` is more than the projection of each block."""
+        return bool(self.penalty) or self.is_split
+
+    @property
+    def is_split(self) -> bool:
+        """Whether `prox` comes from splitting, since it has no closed form."""
+        # With a penalty, the rows of a set whose projection is a solve are cheaper than that.
+        kinds = (Overlap, Polyhedron, Transport) if self.penalty else Overlap
+        is_costly = any(isinstance(block.set, kinds) for block in self.blocks)
+        return self.can_split and (is_costly or self.has_overlap)
+
+    @property
+    def has_overlap(self) -> bool:
+        """Whether a penalty and a set share entries, so that one map cannot follow the other."""
+
+        def clash(part: Part, block: Block) -> bool:
+            if isinstance(box := block.set, Box) and (
+                part.is_separable or box.lb is box.ub is None
+            ):
+                return False
+            return part.start < block.entries.stop and block.start < part.entries.stop
+
+        return any(clash(part, block) for part in self.penalty for block in self.blocks)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -224,6 +336,11 @@ class Problem(Module):
         return any(function.program.reverse_only for function in self._functions())
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether the objective uses an operation such as `abs`, `max` or a norm."""
+        return any(function.program.has_kinks for function in _traced_in(self.objective))
+
+    @property
     def length(self) -> int:
         """The number of operations in the user's functions."""
         return sum(function.program.length for function in self._functions())
@@ -233,7 +350,7 @@ class Problem(Module):
         """Whether forward mode can pass through the gradients of the objective and the rows."""
         if not any(function.program.has_custom_rules for function in self._functions()):
             return True
-        total = lambda x: self.value(x) + jnp.hstack(self.with_bounds_only().nonlinear(x)).sum()
+        total = lambda x: self._smooth(x) + jnp.hstack(self.with_bounds_only().nonlinear(x)).sum()
         try:
             jax.eval_shape(lambda x: jax.jvp(jax.grad(total), (x,), (x,)), self.x0)
         except (TypeError, ValueError, NotImplementedError):
@@ -241,8 +358,12 @@ class Problem(Module):
         return not self.reverse_only
 
     def _functions(self) -> list[Traced]:
-        is_traced = lambda node: isinstance(node, Traced)
-        return list(filter(is_traced, jax.tree.leaves(self, is_leaf=is_traced)))
+        return _traced_in(self)
+
+
+def _traced_in(tree: PyTree) -> list[Traced]:
+    is_traced = lambda node: isinstance(node, Traced)
+    return list(filter(is_traced, jax.tree.leaves(tree, is_leaf=is_traced)))
 
 
 def flat_problem(

@@ -12,6 +12,7 @@ from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import History, Multipliers, Solution
 from jaxgp.core.status import has_point
+from jaxgp.penalties.flat import Part
 from jaxgp.smooth import loop
 from jaxgp.smooth.blocks import Block
 from jaxgp.smooth.defaults import default_solver, require_suitable
@@ -38,6 +39,7 @@ class Request(NamedTuple):
 
     objective: Objective
     blocks: tuple[Block, ...]
+    penalty: tuple[Part, ...]
     x0: PyTree
     options: Options
     warm: Warm | None
@@ -45,7 +47,7 @@ class Request(NamedTuple):
     def problem(self) -> Problem:
         """The flat problem, in the view by projection."""
         problem = flat_problem(self.objective, self.blocks, self.x0, self.options.tol)
-        return problem.replace(unrolled=self.options.unrolled)
+        return problem.replace(penalty=self.penalty, unrolled=self.options.unrolled)
 
 
 @jax.jit
@@ -119,4 +121,5 @@ def _solution(
         memory=outcome.memory,
         solver=type(solver).__name__,
         nonlinear=problem.is_nonlinear,
+        kinked=problem.has_kinks,
     )

@@ -21,6 +21,7 @@ from jaxgp.xla.internals import apply_equation, body_of, equations_in, is_jaxpr,
 
 # A longer chain of rules may never end, and compiling again is then the safe answer.
 LONGEST_CHAIN = 4
+KINKS = frozenset({"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "sqrt", "svd"})
 
 
 class Program:
@@ -31,6 +32,7 @@ class Program:
         forward: Whether its derivatives are to be built in forward mode.
         length: The number of operations.
         has_loop: Whether it holds a `while_loop`.
+        has_kinks: Whether it holds an operation that is not smooth everywhere. A norm has a root.
         reverse_only: Whether it holds a `custom_vjp`, which bars forward mode.
         has_custom_rules: Whether a derivative of higher order may be missing or refused.
     """
@@ -41,6 +43,7 @@ class Program:
         self.jaxpr, self.outputs, self.forward, self.length = jaxpr, outputs, forward, len(names)
         self.has_loop, self.reverse_only = uses("while"), uses("custom_vjp")
         self.has_custom_rules = forward or self.reverse_only or uses("custom_jvp")
+        self.has_kinks = not KINKS.isdisjoint(names)
         self.key: Hashable = object()
         # Whatever the reason, a function that is not understood equals no other.
         with contextlib.suppress(Exception):

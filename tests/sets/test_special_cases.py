@@ -95,7 +95,7 @@ def test_degenerate_and_badly_scaled_data(constraint, y, expected):
         (lambda: jaxgp.Transport([1, 1, 1], 1).project(np.eye(2)), "rows has shape"),
         (lambda: jaxgp.Product({"a": None}).project({"b": 1.0}), "Product's sets have"),
         (lambda: jaxgp.Product([jaxgp.Simplex]), "Pass instances"),
-        (lambda: jaxgp.Product([jaxgp.Box()] * 2).project([1, 2, 3]), "'Box'.*one Polyhedron"),
+        (lambda: jaxgp.Product([jaxgp.Box()] * 2).project([1, 2, 3]), "'Box'.*an Intersection"),
         (lambda: jaxgp.Box([(0, 1), (0, None)]).project([1, 2]), r"pairs.*zip\(\*pairs\)"),
         (lambda: jaxgp.Affine([[1], [1]], 1).project([1, 2]), "try the transpose"),
         (lambda: jaxgp.Halfspace(np.eye(2), [1, 1]).project([1, 2]), "several rows.*Polyhedron"),

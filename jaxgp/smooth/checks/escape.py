@@ -42,6 +42,9 @@ class Escape(NamedTuple):
         problem, point = self.problem, self.point
         largest_number = float(jnp.finfo(point.x.dtype).max)
         climbs = point.gradient * self._open_part()
+        if problem.penalty:
+            further = problem.penalty_at(point.x + self._open_part())
+            climbs = jnp.append(climbs, further - problem.penalty_at(point.x))
         has_left = self._has_grown(min(INFINITE_BOUND, largest_number**HUGE_POWER), least_size=1)
         has_left |= ~point.running & self._has_grown(LOST_GROWTH)
         # Only on a box do the bounds alone show that nothing is in the way.

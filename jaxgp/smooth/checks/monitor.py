@@ -260,6 +260,8 @@ class Monitor(NamedTuple):
         noise = (
             rounding * (jnp.abs(best.value) + terms + worth) + watch.best.errors.violation * worth
         )
+        if problem.is_split:
+            noise += problem.value_error(best.sample)
         # Near a flat minimum whose value is zero, a crawl would count as progress for ever.
         noise += jnp.minimum(epsilon(energy) ** 1.5 * energy, CRAWL * jnp.abs(best.value))
         # A user who loosens the tolerance does not care for the last digits.

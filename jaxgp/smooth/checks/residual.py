@@ -50,12 +50,17 @@ def stationarity_errors(
     problem: Problem, state: State, scale: Scale
 ) -> tuple[jax.Array, jax.Array]:
     """Each variable's projected gradient: relative to its scale, and as `|x - Π(x - g)|`."""
+    if problem.is_composite:
+        # One step can leave a start of zero, whose lengths would turn rounding into an error.
+        scale = scale._replace(length=jnp.maximum(scale.length, problem.pool(jnp.abs(state.x))))
     gradient, step = state.stationarity(problem), scale.step(problem)
     if problem.is_box:
         room = jnp.where(gradient > 0, state.x - problem.lb, problem.ub - state.x)
         relative = jnp.minimum(jnp.abs(gradient) / scale.slope, room / scale.length)
         return relative, jnp.minimum(jnp.abs(gradient), room)
-    moved = jnp.abs(state.x - problem.project(state.x - step * gradient))
+    nearest, error = problem.prox_with_error(state.x - step * gradient, step)
+    moved = jnp.abs(state.x - nearest)
+    moved = moved if error is None else jnp.maximum(moved, error)
     # This bounds the move of a unit step, which saves a second projection.
     return moved / (step * scale.slope), jnp.maximum(moved, moved / step)
 

@@ -67,6 +67,9 @@ def measure(problem: Problem, state: State, has_stopped: jax.Array, is_first: ja
     probes = jnp.where(is_first, 1, 3) + int(math.log10(problem.size))
     change = _largest_changes(problem, state, length, probes, has_stopped)
     slope = problem.pool(jnp.abs(state.gradient) + change.gradient)
+    if problem.penalty and problem.is_split:
+        # The set may balance the penalty alone, as where `fun` is constant.
+        slope += problem.steepness(state.x, length)
     if not problem.by_rows:
         slope = jnp.maximum(slope, least * jnp.maximum(length, 1))
         return Scale.unit(state)._replace(length=length, slope=slope)
@@ -102,6 +105,9 @@ def _lengths(problem: Problem, state: State, has_stopped: jax.Array) -> jax.Arra
     if problem.is_box and not problem.by_rows:
         # A variable that a bound holds is exact, and must not loosen the test of the others.
         share = jnp.where(x == jnp.where(gradient > 0, problem.lb, problem.ub), eps**2, share)
+    elif problem.penalty and problem.is_separable:
+        # So is one that the penalty holds at zero.
+        share = jnp.where((x == 0) & (problem.prox(-gradient, 1.0) == 0), eps**2, share)
     floor = share.astype(x.dtype) / DEFAULT_TOL[x.dtype] * problem.typical
     return jnp.maximum(size, jnp.maximum(floor, jnp.finfo(x.dtype).tiny / eps))
 

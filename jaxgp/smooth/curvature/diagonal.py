@@ -9,6 +9,8 @@ from jaxgp.xla import control
 
 # Each refinement averages this many random products.
 PROBES = 6
+# Each refinement halves the logarithm of the imbalance between rows.
+PASSES = 3
 # The probes are noisy, so an entry leaves the others only if it seems wrong by this factor.
 SLACK = 4.0
 # Sizes that differ by less than this factor more likely differ by chance than by their units.
@@ -35,6 +37,12 @@ def refined_diagonal(hessian: Operator, diagonal: jax.Array, seed: jax.Array) ->
     common = jnp.exp(logs.sum() / jnp.maximum(is_known.sum(dtype=root.dtype), 1))
     is_off = is_known & (jnp.maximum(factor / common, common / factor) > SLACK)
     return _representable(diagonal * jnp.where(is_off, factor, common))
+
+
+def estimated_diagonal(hessian: Operator, sizes: jax.Array, pool: Operator) -> jax.Array:
+    """The first diagonal, refined a few times. `pool` ties the entries that must share a unit."""
+    refine = lambda count, diagonal: pool(refined_diagonal(hessian, diagonal, count))
+    return control.repeat(PASSES, refine, first_diagonal(sizes))
 
 
 def _representable(diagonal: jax.Array) -> jax.Array:

@@ -2,8 +2,9 @@
 
 With `u` the point and the rows' multipliers, and `∇L` the gradient of the Lagrangian in `u`, a
 solution satisfies `u = Π(u - t∇L(u, θ), θ)`. `Π` projects `x`, and zeroes the multipliers of rows
-that are not active. The rule below linearizes that equation. It calls the function that it
-differentiates, so JAX derives reverse mode and every higher order from it.
+that are not active. With a penalty, it is the proximal map. The rule below linearizes that
+equation. It calls the function that it differentiates, so JAX derives reverse mode and every
+higher order from it.
 """
 
 import functools
@@ -20,13 +21,17 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
+from jaxgp.linalg.conditions import Conditions, dense_inverse
 from jaxgp.linalg.independent import independent_rows
+from jaxgp.linalg.minres import Operator, minres
+from jaxgp.sets.joint import joint_prox, row_multipliers
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.checks.residual import active_rows
-from jaxgp.smooth.derivative.linearized import Conditions, dense_inverse, matrix_free_inverse
+from jaxgp.smooth.curvature.diagonal import estimated_diagonal
 from jaxgp.smooth.loop import Outcome
 from jaxgp.smooth.problem import TALL, Problem
 from jaxgp.tracing.closures import Traced
+from jaxgp.xla import control
 from jaxgp.xla.internals import varying_axes
 
 # Up to this many variables, the linear solve is dense. With rows, it always is.
@@ -97,9 +102,14 @@ def answer_at(
     x, ineq, eq = _split(problem, u)
     if problem.is_box:
         normal = jnp.where(anchor.at_lower | anchor.at_upper, -gradient, 0)
+    elif problem.is_split:
+        terms = problem.terms(problem.penalty)
+        joint = joint_prox(terms, x - anchor.step * gradient, anchor.step)
+        ineq, eq = row_multipliers(terms, joint, anchor.step)
+        normal = -gradient - ineq @ terms.form.G - eq @ terms.form.A
     else:
         y = x - anchor.step * gradient
-        x_near = problem.project(y)
+        x_near = problem.prox(y, anchor.step)
         normal = (y - x_near) / anchor.step
         parts = [b.set.multipliers(b.part(x_near), b.part(normal)) for b in problem.blocks]
         ineq, eq, normal = (ravel(list(own))[0].astype(x.dtype) for own in zip(*parts, strict=True))
@@ -123,7 +133,7 @@ def _gradient(problem: Problem, anchor: Anchor, u: jax.Array) -> jax.Array:
 
 def _project(problem: Problem, anchor: Anchor, y: jax.Array) -> jax.Array:
     if not problem.is_box:
-        return problem.project(y)
+        return problem.prox(y, anchor.step)
     x, weights = cut(y, problem.size)
     x = jnp.where(anchor.at_lower, problem.lb, jnp.where(anchor.at_upper, problem.ub, x))
     return jnp.concatenate([x, jnp.where(anchor.active, weights, 0)])
@@ -149,7 +159,7 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
             raise
         raise TypeError(
             "Differentiating minimize needs the second derivatives of fun and of Nonlinear, and "
-            "the derivative of constraint.project. Write them with JAX operations or "
+            "the derivative of project and prox. Write them with JAX operations or "
             "jax.custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
         ) from error
 
@@ -157,23 +167,33 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     if problem.by_rows or problem.size <= LARGEST_DENSE:
         inverse = dense_inverse(conditions.reduced, anchor.sizes, problem.pool, anchor.unknowns)
     else:
-        inverse = matrix_free_inverse(conditions.reduced, anchor.sizes, problem.pool)
+        inverse = _matrix_free_inverse(conditions.reduced, anchor.sizes, problem.pool)
     du = conditions.solve(dset / anchor.step - projector(dgradient), inverse)
 
     def report(pair: tuple[PyTree, jax.Array]) -> Answer:
         # By the envelope theorem the value needs no solve, so a singular Hessian cannot spoil it.
         moved, (x, weights) = rebuild(pair[0]), cut(u, problem.size)
+        # On a penalty's kink only the move of the point tells which slope counts.
+        x = pair[1] if problem.penalty else x
         lagrangian = moved.value(x) + weights @ _rows(moved, anchor, x)
         slope = moved.lagrangian_gradient(*_split(moved, pair[1]))
         return answer_at(moved, anchor, pair[1], lagrangian, slope)
 
     change = linearize(report, (theta, u))[1]((dtheta, du))
     size = problem.size
-    change = change._replace(value=change.value + gradient[:size] @ dset[:size])
+    if not problem.penalty:
+        change = change._replace(value=change.value + gradient[:size] @ dset[:size])
     return answer, _zero_unless(anchor.solved, change)
 
 
 _attach.defjvp(_implicit_rule, symbolic_zeros=True)
+
+
+def _matrix_free_inverse(operator: Operator, sizes: jax.Array, pool: Operator) -> Operator:
+    """`M⁺` by MINRES, in memory proportional to the size. It is NaN if that does not converge."""
+    product = lambda v: lax.stop_gradient(operator(control.vary_like(v, sizes)))
+    scale = lax.rsqrt(estimated_diagonal(product, sizes, pool))
+    return lambda b: scale * minres(lambda v: scale * operator(scale * v), scale * b)
 
 
 def unrolled(solve: Callable[[PyTree], Any], inputs: PyTree) -> Any:

@@ -57,8 +57,23 @@ def linear_noise(point: Sample) -> jax.Array:
     return LINEAR_ROUNDING_ERRORS * epsilon(point.x) * (jnp.abs(point.gradient) @ jnp.abs(point.x))
 
 
-def compare(base: Sample, new: Sample, size: jax.Array) -> Trial:
-    """The move from `base` to `new`. It counts as accepted if `new` is finite."""
+def composite_slope(problem: Problem, base: Sample, move: jax.Array, bound: ArrayLike) -> jax.Array:
+    """`g'move` plus the change of the penalty or, where rounding hides that, its `bound`."""
+    slope, terms = base.gradient @ move, jnp.abs(base.gradient) @ jnp.abs(base.x)
+    if problem.penalty:
+        penalty = problem.penalty_at(base.x)
+        slope += problem.penalty_at(base.x + move) - penalty
+        terms += jnp.abs(penalty)
+    noise = VALUE_ROUNDING_ERRORS * epsilon(slope) * terms
+    noise = noise + problem.value_error(base) if problem.is_split else noise
+    return jnp.where(jnp.abs(slope) <= noise, bound, slope)
+
+
+def compare(base: Sample, new: Sample, size: jax.Array, problem: Problem | None = None) -> Trial:
+    """The move from `base` to `new`. It counts as accepted if `new` is finite.
+
+    Give the `problem` if it may have a penalty, which is no part of `slope` and `excess`.
+    """
     move = new.x - base.x
     step, turn, x, gradient = lax.stop_gradient(
         (move, new.gradient - base.gradient, base.x, base.gradient)
@@ -68,6 +83,12 @@ def compare(base: Sample, new: Sample, size: jax.Array) -> Trial:
     change = new.value - base.value
     # Where values cannot tell, the trapezoid rule gives the change from the gradients.
     is_rounding = (beyond < 0) | (jnp.abs(change) <= value_noise(base.value))
+    if problem is not None and problem.penalty:
+        penalty = problem.penalty_at(base.x)
+        change -= problem.penalty_at(new.x) - penalty
+        is_rounding = (beyond < 0) | (
+            jnp.abs(change) <= value_noise(abs(base.value) + abs(penalty))
+        )
     excess = jnp.where(is_rounding, bend / 2, change - slope)
     return Trial(new, size, move, slope, square, excess, jnp.isfinite(new.value + 0 * bend))
 
@@ -95,7 +116,7 @@ def backtrack(
     first = jnp.asarray(first, dtype)
 
     def attempt(size: jax.Array) -> Trial:
-        trial = compare(base, problem.sample(point_at(size)), size)
+        trial = compare(base, problem.sample(point_at(size)), size, problem)
         return trial._replace(accepted=trial.accepted & accepts(trial))
 
     def again(carry: tuple[Trial, jax.Array, jax.Array]) -> tuple[Trial, jax.Array, jax.Array]:

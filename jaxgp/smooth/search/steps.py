@@ -11,7 +11,7 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.inputs import require_count, require_range
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.smooth.problem import Problem, Sample
-from jaxgp.smooth.search.backtracking import VALUE_ROUNDING_ERRORS, Trial, backtrack
+from jaxgp.smooth.search.backtracking import Trial, backtrack, composite_slope
 
 # Where a spectral step finds no positive curvature, it grows by this factor.
 FLAT_GROWTH = 10.0
@@ -41,16 +41,14 @@ class Arc(NamedTuple):
 
     def at(self, size: ArrayLike) -> jax.Array:
         """The point `x(size)`."""
-        return self.problem.project(self.base.x - size / self.unit * self.descent + self.push)
+        y = self.base.x - size / self.unit * self.descent + self.push
+        return self.problem.prox(y, size / self.unit * self.metric)
 
     def slope(self, move: jax.Array, size: ArrayLike) -> jax.Array:
         """`g'move` for the move to `x(size)`, or its bound `-|move|²/size` if rounding hides it."""
-        gradient, x = self.base.gradient, self.base.x
         if self.problem.is_box:
-            return gradient @ move
-        noise = VALUE_ROUNDING_ERRORS * epsilon(x) * (jnp.abs(gradient) @ jnp.abs(x))
-        is_hidden = jnp.abs(gradient @ move) <= noise
-        return jnp.where(is_hidden, -self.unit * self.square(move) / size, gradient @ move)
+            return self.base.gradient @ move
+        return composite_slope(self.problem, self.base, move, -self.unit * self.square(move) / size)
 
     def search(
         self, accepts: Callable[[Trial], ArrayLike], first: ArrayLike, shrink: ArrayLike = 0.5

@@ -13,7 +13,7 @@ from jaxgp.smooth.curvature.diagonal import first_diagonal
 from jaxgp.smooth.curvature.last_look import look_beyond
 from jaxgp.smooth.method import MOST_TRIALS, Solver, State
 from jaxgp.smooth.problem import Problem, Sample
-from jaxgp.smooth.search.backtracking import compare
+from jaxgp.smooth.search.backtracking import compare, composite_slope
 from jaxgp.smooth.search.momentum import HeavyBall, Nesterov
 from jaxgp.smooth.search.steps import Arc, Backtracking, Constant, Scheduled, Spectral, StepRule
 from jaxgp.tracing.closures import hoist
@@ -33,7 +33,8 @@ class ProjectedGradient(Solver):
     """Gradient projection, `x⁺ = Π(x - α∇f(x))` (Goldstein, 1964; Levitin and Polyak, 1966).
 
     It needs only the gradient and the projection, so it handles any set. Before the default rule
-    stops, it also tries one projected Newton step, if the objective has second derivatives.
+    stops, it also tries one projected Newton step, if the objective has second derivatives. With a
+    penalty, `prox` stands in for `Π`: this is then the proximal gradient method, or FISTA.
 
     Attributes:
         step: A step rule, a number for `Constant`, or an optax schedule. The default is
@@ -50,6 +51,7 @@ class ProjectedGradient(Solver):
     """
 
     unrollable: ClassVar[bool] = True
+    takes_penalty: ClassVar[bool] = True
 
     step: StepRule | Callable[[jax.Array], ArrayLike] | ArrayLike | None = None
     momentum: HeavyBall | Nesterov | None = None
@@ -95,6 +97,8 @@ class ProjectedGradient(Solver):
 
     def init(self, problem: Problem, state: State) -> State:
         """Start the rule, with no momentum."""
+        if self.normalize and problem.penalty:
+            raise ValueError("ProjectedGradient(normalize=True) takes no penalty. Drop normalize.")
         zero = jnp.int32(0)
         velocity = None if self.momentum is None else jnp.zeros_like(state.x)
         state = state._replace(own=Own(zero, None, None, zero))
@@ -103,7 +107,7 @@ class ProjectedGradient(Solver):
 
     def advance(self, problem: Problem, state: State) -> State:
         """Take one step."""
-        if self._is_default and problem.has_hessian and not problem.unrolled:
+        if self._is_default and problem.has_hessian and not (problem.unrolled or problem.penalty):
             beyond = lambda here: look_beyond(problem, here, state.has_passed)
             state = state.at(control.only_if(state.has_passed, beyond, state.sample))
         own, here = state.own, state.sample
@@ -121,9 +125,9 @@ class ProjectedGradient(Solver):
         if isinstance(self.momentum, HeavyBall) and self.rule.searches:
             pushed = arc._replace(push=self.momentum.beta * own.velocity).at(trial.size)
             sample = problem.sample(pushed)
-            new = select(trial.accepted & _is_lower(sample, new), sample, new)
+            new = select(trial.accepted & _is_lower(problem, sample, new), sample, new)
         if isinstance(self.momentum, Nesterov) and self.rule.descends:
-            keeps_momentum &= (own.age <= 1) | _is_lower(new, here)
+            keeps_momentum &= (own.age <= 1) | _is_lower(problem, new, here)
             new = select(keeps_momentum, new, here)
         if isinstance(self.momentum, Nesterov) and self.momentum.restart:
             keeps_momentum &= (arc.base.x - new.x) @ (new.x - here.x) <= 0
@@ -183,9 +187,14 @@ def _as_rule(step: Any, momentum: Any) -> StepRule:
     )
 
 
-def _is_lower(new: Sample, old: Sample) -> jax.Array:
-    move = compare(old, new, new.value)
-    return move.accepted & (move.slope + move.excess < 0)
+def _is_lower(problem: Problem, new: Sample, old: Sample) -> jax.Array:
+    move = compare(old, new, new.value, problem)
+    slope = (
+        composite_slope(problem, old, move.move, -2 * move.excess)
+        if problem.penalty
+        else move.slope
+    )
+    return move.accepted & (slope + move.excess < 0)
 
 
 def _norm(vector: jax.Array) -> jax.Array:

@@ -19,12 +19,11 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.size import require_size
 from jaxgp.linalg.dense import eigh
 from jaxgp.linalg.equilibration import equilibrate, row_sizes
-from jaxgp.linalg.minres import Operator, minres
-from jaxgp.smooth.curvature.diagonal import first_diagonal, refined_diagonal
+from jaxgp.linalg.minres import Operator
 from jaxgp.xla import control
 
 # Each pass halves the logarithm of the imbalance between rows.
-EQUILIBRATION_PASSES, DIAGONAL_PASSES = 8, 3
+EQUILIBRATION_PASSES = 8
 # An eigenvalue below this many epsilons of the largest counts as zero.
 NULL_EIGENVALUE = 16
 
@@ -80,11 +79,3 @@ def dense_inverse(
     is_null = jnp.abs(values) <= NULL_EIGENVALUE * epsilon(values) * largest(values)
     reciprocals = jnp.where(is_null, 0, 1 / values) + 0 * matrix[0]
     return lambda b: put(scale * (vectors @ (reciprocals * ((scale * take(b)) @ vectors))))
-
-
-def matrix_free_inverse(operator: Operator, sizes: jax.Array, pool: Operator) -> Operator:
-    """`M⁺` by MINRES, in memory proportional to the size. It is NaN if that does not converge."""
-    product = lambda v: lax.stop_gradient(operator(control.vary_like(v, sizes)))
-    refine = lambda count, diagonal: pool(refined_diagonal(product, diagonal, count))
-    scale = lax.rsqrt(control.repeat(DIAGONAL_PASSES, refine, first_diagonal(sizes)))
-    return lambda b: scale * minres(lambda v: scale * operator(scale * v), scale * b)

@@ -1,0 +1,117 @@
+"""The proximal map of a sum of terms, with its error and its derivative.
+
+With `u` the point and the terms' forces, it satisfies `u = Π(u - t∇L)`, as a solution of `minimize`
+does. Here `t` is -1 on the forces, and `Π` is the proximal map of the terms' conjugates.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from jaxgp.core.arrays import cut, epsilon, largest
+from jaxgp.core.settings import own_settings
+from jaxgp.linalg.conditions import Conditions, dense_inverse
+from jaxgp.linalg.minres import minres
+from jaxgp.sets.splitting import minimize_quadratic
+from jaxgp.sets.terms import Lifted, Terms
+from jaxgp.xla import control
+from jaxgp.xla.batching import chunked
+
+# A map has passed if its error is below epsilon to this power of the size of its input and output.
+ACCURACY_POWER = 0.6
+# Up to this many unknowns, the derivative's linear solve is dense.
+LARGEST_DENSE = 400
+# The curvature is one in every direction, so the terms can start stiff.
+FIRST_STIFFNESS = 8.0
+# A CPU takes this many small problems of a batch at a time.
+CHUNK = 8
+
+
+class Joint(NamedTuple):
+    """A proximal point, which is NaN if the sets were shown to have no common point.
+
+    Attributes:
+        x: The point.
+        forces: The multipliers of `Lifted.lift`.
+        error: For each entry, the error that is left in the optimality conditions.
+        solved: Whether that is small. If not, the derivative is zero.
+    """
+
+    x: jax.Array
+    forces: jax.Array
+    error: jax.Array
+    solved: jax.Array
+
+
+@jax.jit
+@own_settings
+def joint_prox(terms: Terms, y: jax.Array, step: jax.Array) -> Joint:
+    """Minimize the terms plus `Σ (x - y)²/(2·step)`."""
+    return _joint_prox(*control.vary_like((terms, y, step)))
+
+
+@own_settings
+def row_multipliers(terms: Terms, joint: Joint, step: jax.Array) -> list[jax.Array]:
+    """The multipliers of the inequalities, and those of the equalities."""
+    lifted = _lifted(terms, step)
+    ineq, eq = cut(lifted.pieces(joint.forces / lifted.units)[-1], terms.form.h.size)
+    return [jnp.where(ineq <= 0, 0, ineq), eq]
+
+
+def _lifted(terms: Terms, step: jax.Array) -> Lifted:
+    return Lifted.of(terms, jnp.sqrt(stop_gradient(step)))
+
+
+def _run(terms: Terms, y: jax.Array, step: jax.Array) -> Joint:
+    lifted = _lifted(terms, step)
+    start, unit = y / lifted.unit, lifted.unit
+    x, forces, error = minimize_quadratic(
+        lifted, start, jnp.zeros_like(y), lambda v: v, FIRST_STIFFNESS, jnp.array(True)
+    )
+    size = jnp.maximum(largest(start), largest(x / unit))
+    return Joint(x, forces, error * unit, error <= epsilon(y) ** ACCURACY_POWER * size)
+
+
+_run_in_chunks = chunked(_run, CHUNK)
+
+
+@jax.custom_jvp
+def _joint_prox(terms: Terms, y: jax.Array, step: jax.Array) -> Joint:
+    return _run_in_chunks(*stop_gradient((terms, y, step)))
+
+
+@_joint_prox.defjvp
+@own_settings
+def _joint_prox_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Joint, Joint]:
+    joint, size = _joint_prox(*primals), primals[1].size
+    unit = _lifted(primals[0], primals[2]).unit
+    is_float = lambda array: array.dtype != jax.dtypes.float0
+    mask = lambda array: jnp.where(joint.solved, array, 0) if is_float(array) else array
+    u = mask(jnp.concatenate([joint.x / unit, joint.forces]))
+    t = jnp.where(jnp.arange(u.size) < size, 1, -1).astype(u.dtype)
+
+    def gradient(u: jax.Array, terms: Terms, y: jax.Array, step: jax.Array) -> jax.Array:
+        lifted, (x, forces) = _lifted(terms, step), cut(u, size)
+        return jnp.concatenate([(x * unit - y) * unit / step + lifted.pull(forces), lifted.lift(x)])
+
+    def project(w: jax.Array, terms: Terms, _: jax.Array, step: jax.Array) -> jax.Array:
+        lifted, (x, v) = _lifted(terms, step), cut(w, size)
+        return jnp.concatenate([x, v - lifted.prox(v, 1.0) / lifted.units])
+
+    slope, hessian = jax.linearize(lambda u: gradient(u, *primals), u)
+    projector = jax.linearize(lambda w: project(w, *primals), u - t * slope)[1]
+    image = lambda *data: project(u - t * gradient(u, *data), *data)
+    change = jax.jvp(image, primals, jax.tree.map(mask, tangents))[1]
+
+    conditions = Conditions(hessian, projector, t)
+    if u.size <= LARGEST_DENSE:
+        # All unknowns have one scale already.
+        pool = lambda sizes: jnp.ones_like(sizes)
+        inverse = dense_inverse(conditions.reduced, control.vary_like(t * t, u), pool, None)
+    else:
+        inverse = lambda right: minres(conditions.reduced, right)
+    dx, dforces = cut(mask(conditions.solve(change / t, inverse)), size)
+    no_change = jnp.zeros_like(joint.solved, jax.dtypes.float0)
+    return joint, Joint(dx * unit, dforces, jnp.zeros_like(joint.error), no_change)

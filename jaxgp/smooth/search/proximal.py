@@ -1,0 +1,106 @@
+"""A proximal Newton step: a quadratic model, minimized with the penalty and the set."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.arrays import diagonal, epsilon, largest, quotient
+from jaxgp.linalg.conjugate_gradients import Operator
+from jaxgp.sets.splitting import LARGEST_DENSE, minimize_quadratic
+from jaxgp.sets.terms import Lifted
+from jaxgp.smooth.curvature.diagonal import estimated_diagonal, first_diagonal
+from jaxgp.smooth.method import State
+from jaxgp.smooth.problem import Problem
+from jaxgp.xla import control, packing
+from jaxgp.xla.batching import any_in_batch
+
+# A model that needs more gradient steps than this is ill conditioned, and is left to splitting.
+MOST_GRADIENT_STEPS = 400
+# Gradient steps end when their residual has shrunk by epsilon to this power.
+FORCING_POWER = 1 / 3
+# Or when it is within the first share of the tolerance, and the second of what it was.
+TOL_SHARE, LOOSEST_FORCING = 0.03, 0.3
+# Splitting starts this soft beside the largest curvature, since the least may be far smaller.
+FIRST_STIFFNESS = 1e-4
+# A step along which the model is flat is followed by one this many times as long.
+FLAT_GROWTH = 10.0
+
+
+def model_minimum(problem: Problem, state: State, times: Operator, damping: jax.Array) -> jax.Array:
+    """Minimize `g'd + d'(H + diag(damping))d/2` plus the penalty over the set.
+
+    `times` multiplies by `H`. The result is `x + d`, or NaN if the model is not convex.
+    """
+    hessian = lambda v: times(problem.varying(v)) + damping * v
+    if problem.is_split:
+        return problem.snap(_by_splitting(problem, state, hessian, state.running))
+    end, is_open = _by_gradient_steps(problem, state, hessian)
+    rescue = lambda: jnp.where(is_open, _by_splitting(problem, state, hessian, is_open), end)
+    return control.cond(any_in_batch(is_open), rescue, lambda: end)
+
+
+class _Descent(NamedTuple):
+    x: jax.Array
+    gradient: jax.Array
+    size: jax.Array
+    target: jax.Array
+    running: jax.Array
+
+
+def _by_gradient_steps(
+    problem: Problem, state: State, hessian: Operator
+) -> tuple[jax.Array, jax.Array]:
+    """Gradient steps of Barzilai and Borwein's two lengths in turn, and if they ran out."""
+    eps, sizes = epsilon(state.x), problem.pool(problem.sizes(state.x))
+    stiffness = first_diagonal(sizes / sizes.max())
+    metric = 1 / stiffness
+    steepest = jnp.sqrt(state.gradient @ (metric * state.gradient))
+    enough = TOL_SHARE * problem.tol * jnp.minimum(steepest, 1)
+    extent = jnp.sqrt(state.x @ (state.x / metric))
+
+    def descend(carry: tuple[jax.Array, _Descent]) -> tuple[jax.Array, _Descent]:
+        count, now = carry
+        step = now.size * metric
+        x = jnp.where(now.running, problem.prox(now.x - step * now.gradient, step), now.x)
+        move = x - now.x
+        turn = hessian(move)
+        on_face = jnp.where(move == 0, 0, metric * turn)
+        products = move * move * stiffness, move * turn, on_face * turn
+        length, bend, twist = jnp.stack(products).sum(axis=1)
+        size = jnp.where(count % 2 == 1, length / bend, bend / twist)
+        residual = jnp.sqrt(length) / now.size
+        target = jnp.clip(enough, eps**FORCING_POWER * residual, LOOSEST_FORCING * residual)
+        target = jnp.where(count == 0, target, now.target)
+        running = (residual > target) & (jnp.sqrt(length) > eps * extent) & (bend >= 0)
+        size = jnp.where(bend > 0, size, jnp.where(bend < 0, jnp.nan, FLAT_GROWTH * now.size))
+        size = jnp.where(now.running, size, now.size)
+        return count + 1, _Descent(x, now.gradient + turn, size, target, running)
+
+    # Cauchy's step along the gradient or, where that is zero, along the sizes.
+    probe = jnp.where(steepest > 0, metric * quotient(state.gradient, steepest), sizes)
+    size = jnp.abs(probe @ (probe / metric) / (probe @ hessian(probe)))
+    first = jnp.int32(0), _Descent(state.x, state.gradient, size, enough, state.running)
+    goes_on = lambda carry: any_in_batch(carry[1].running & (carry[0] < MOST_GRADIENT_STEPS))
+    _, end = packing.while_loop(goes_on, descend, first)
+    # A model that curves down over all variables may still be convex on the final face.
+    return end.x, end.running | (state.running & ~jnp.isfinite(end.size))
+
+
+def _by_splitting(
+    problem: Problem, state: State, hessian: Operator, running: jax.Array
+) -> jax.Array:
+    x, sizes = state.x, problem.pool(problem.sizes(state.x))
+    if x.size <= LARGEST_DENSE:
+        matrix = jax.vmap(hessian)(problem.varying(jnp.eye(x.size, dtype=x.dtype)))
+        curvature, hessian = jnp.abs(diagonal(matrix)), lambda v: matrix @ v
+    else:
+        curvature = estimated_diagonal(hessian, sizes, problem.pool)
+    slopes = jnp.abs(state.gradient) + problem.steepness(x, sizes)
+    unit = jax.lax.rsqrt(problem.pool(curvature + slopes / sizes * problem.is_split))
+    unit = jnp.where(jnp.isfinite(unit), unit, largest(sizes))
+    lifted = Lifted.of(problem.terms(problem.penalty), unit)
+    product = lambda v: unit * hessian(unit * v)
+    model = x / unit, unit * state.gradient, product
+    end = minimize_quadratic(lifted, *model, FIRST_STIFFNESS, running)
+    return jnp.where(jnp.isfinite(end.error), end.x, jnp.nan)
