@@ -24,13 +24,22 @@ def contact_model(W, friction):
     return cp.Problem(cp.Minimize(cost / 2), [cones, f[:, 2] <= MOST_FORCE]), [wrench], [f]
 
 
-def nearest_forces(f, friction):
-    """The projection onto each foot's capped cone."""
-    width = np.linalg.norm(f[..., :2], axis=-1, keepdims=True)
-    height = np.maximum(f[..., 2:], (friction * width + f[..., 2:]) / (1 + friction**2))
+def nearest_forces(flat, friction):
+    """The projection onto each foot's capped cone, in closed form."""
+    f = flat.reshape(-1, 3)
+    width = jnp.linalg.norm(f[:, :2], axis=1, keepdims=True)
+    height = jnp.maximum(f[:, 2:], (friction * width + f[:, 2:]) / (1 + friction**2))
     height = height.clip(0, MOST_FORCE)
-    shrink = np.minimum(1, friction * height / np.maximum(width, 1e-300))
-    return np.concatenate([shrink * f[..., :2], height], -1)
+    return jnp.hstack([jnp.minimum(1, friction * height / width) * f[:, :2], height]).ravel()
+
+
+def contact_error(W, friction, wrench, gradient, f):
+    """How far a projected gradient step moves `f`, and the gradient's distance from its own."""
+    miss = lambda f, w: f - nearest_forces(f - (W @ f - w) @ W - RIDGE * f, friction)
+    f = f.ravel()
+    of_f, of_wrench = jax.jacfwd(miss, (0, 1))(f, wrench)
+    errors = miss(f, wrench), gradient + f @ jnp.linalg.solve(of_f, of_wrench)
+    return jnp.nan_to_num(abs(jnp.concatenate(errors)).max(), nan=jnp.inf)
 
 
 def contact_layer(seed):
@@ -51,12 +60,8 @@ def contact_layer(seed):
 
         return jax.jit(with_gradient(CvxpyLayer(*contact_model(W, friction), solver="MOREAU")))
 
-    def errors(answers):
-        f = answers[1]
-        flat = f.reshape(len(f), -1)
-        slope = ((flat @ W.T - data["wrench"]) @ W + RIDGE * flat).reshape(f.shape)
-        return np.nan_to_num(abs(f - nearest_forces(f - slope, friction)).max((1, 2)), nan=np.inf)
-
+    error = jax.jit(jax.vmap(functools.partial(contact_error, W, friction)))
+    errors = lambda answers: np.asarray(error(wrenches, *answers))
     ours = jaxgp.batch(with_gradient(Layer(*contact_model(W, friction))))
     run = lambda call: jax.tree.map(np.asarray, call(wrenches))
     return Case(lambda: run(ours), lambda: run(peer()), errors, ACCURACY)

@@ -94,6 +94,13 @@ def friction(rng, parameter):
 
 
 @model
+def capped_variance(rng, parameter):
+    x, most = cp.Variable(3), parameter(value=rng.uniform(0.5, 1), nonneg=True)
+    risk = cp.quad_form(x - parameter(3), definite(rng, 3))
+    return cp.Maximize(parameter(3) @ x), [risk <= most, cp.sum_squares(x) <= 100]
+
+
+@model
 def semidefinite(rng, parameter):
     X, Y = cp.Variable((3, 3), PSD=True), cp.Variable((2, 2))
     cost = cp.sum_squares(X - parameter(3, 3)) + cp.sum_squares(Y - parameter(2, 2))

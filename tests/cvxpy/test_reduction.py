@@ -115,6 +115,7 @@ def test_a_norm_below_a_limit_is_one_cone(calls):
     shapes = shapes_in("friction", calls)
     assert shapes["q"] == (9,) and "G" not in shapes
     assert [F.shape for _, F, _ in shapes["within"]] == [(3, 3, 9), (1, 4, 9)]
+    assert shapes_in("capped_variance", calls)["q"] == (3,)
 
 
 def test_long_rows_of_a_large_square_keep_their_variables(calls):
