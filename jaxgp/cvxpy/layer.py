@@ -107,6 +107,8 @@ class Layer:
         **given: Any,
     ) -> Any:
         arrays, batches = read_values(self.parameters, values)
+        # As arrays, Python's numbers would count as float64.
+        arrays = [array.astype(working_dtype(values)) for array in arrays]
         start = self._read_start(warm_start, max(batches, key=len, default=()))
         ranks = (*map(len, batches), 0 if start is None else jnp.ndim(start.status))
         options = _updated(self._options, solver_args, given)
@@ -154,7 +156,7 @@ class Layer:
     def _inputs(self, values: list[jax.Array]) -> Inputs:
         vectors, dtype = [], working_dtype(values)
         for index, is_logarithm in self._sources:
-            value = values[index].astype(dtype)
+            value = values[index]
             if is_symmetric(self.parameters[index]):
                 value = value / 2 + value.mT / 2
             if is_logarithm:

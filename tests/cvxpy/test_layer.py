@@ -110,6 +110,11 @@ def test_leading_axes_are_a_batch():
     assert [part.shape for part in found] == [(5, 3, 2), (5, 3)]
 
 
+def test_python_numbers_leave_the_dtype_to_the_arrays():
+    found = jax.eval_shape(lambda: LAYER(SHEAR.astype(np.float32), [1.5, 2], 2.0))
+    assert [part.dtype for part in found] == [np.float32] * 2
+
+
 def test_the_arguments_of_cvxpylayers_are_taken():
     with pytest.warns(UserWarning, match="ignores eps"):
         layer = Layer(PROBLEM, [B, a, total], [x], cp.SCS, solver_args={"eps": 1, "max_steps": 3})
