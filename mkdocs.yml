@@ -13,6 +13,7 @@ nav:
   - derivatives.md
   - batches.md
   - sparse.md
+  - cones.md
   - cvxpy.md
   - float32.md
   - migrating.md

@@ -17,7 +17,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
-from benchmarks import qp_cases, smooth_cases, sparse_cases, workloads
+from benchmarks import cone_cases, qp_cases, smooth_cases, sparse_cases, workloads
 from benchmarks.measure import peak_mib, timed
 from benchmarks.page import DOCS, command_line, publish
 
@@ -49,6 +49,8 @@ ROWS = [
     Row("factor_portfolio", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
     Row("closed_loop", "jit(scan(solve_qp)), warm", "jaxgp", "piqp", "PIQP"),
     Row("deblurring", "jit(grad(...))", "jaxgp", "", "none"),
+    Row("contact_forces", "batch(solve_qp)", "jaxgp", "clarabel", "Clarabel"),
+    Row("capped_portfolio", "batch(solve_lp)", "jaxgp", "clarabel", "Clarabel"),
     Row("contact_layer", "batch(grad(layer))", "jaxgp", "cvxpylayers", "cvxpylayers on Moreau"),
     Row("projection_model", "batch(layer)", "jaxgp", "jaxgp_by_hand", "`solve_qp` by hand"),
     Row("dense_model", "batch(layer)", "jaxgp", "jaxgp_by_hand", "`solve_qp` by hand"),
@@ -78,7 +80,8 @@ def build(workload, contestant, seed):
 
         case = getattr(layer_cases, workload)(seed)
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
-    if make := getattr(smooth_cases, workload, None) or getattr(sparse_cases, workload, None):
+    makers = vars(smooth_cases) | vars(sparse_cases) | vars(cone_cases)
+    if make := makers.get(workload):
         case = make(*(() if workload == "torsion" else (seed,)))
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
     data = getattr(qp_cases, workload)(seed)

@@ -80,13 +80,18 @@ def attempt(
     else:
         frame = units_to_check_in(jax.lax.stop_gradient(qp))
         monitor = Monitor(solver, qp, work, first, options.tol, frame)
+        begun = monitor.begin(
+            options.max_steps, checked=solver.seeks_start or not options.max_steps
+        )
+        step, rounds = monitor.in_rounds() if solver.waits_for_checks else (monitor.step, None)
         end = loop(
-            monitor.step,
-            monitor.begin(options.max_steps, checked=solver.seeks_start or not options.max_steps),
+            step,
+            rounds.halt(begun, is_refused) if rounds else begun,
+            rounds=rounds,
             running=lambda watched: (watched.findings.status == RUNNING) & ~is_refused,
             describe=lambda watched: describe(watched.state),
         )
-        state, (point, residual, certificate, *_, verdict), _ = end.state
+        state, (point, residual, certificate, *_, verdict), *_ = end.state
         is_clean = True
         if options.unrolled:
             point, residual = solver.propose(qp, work, state).point, None

@@ -20,10 +20,15 @@ from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.core.module import select
 from jaxgp.qp import newton
 from jaxgp.qp.scaled import Pair, Scaled
+from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.kernels import without_hoisting
 from jaxgp.xla.reductions import fold
 
 # How much of the way to the boundary a step goes.
 _FRACTION = 0.99
+# A predictor shorter than this makes the second-order term too large to use in full.
+_TRUSTED_STEP = 0.2
 
 
 class Iterate(NamedTuple):
@@ -57,6 +62,14 @@ class Metric(NamedTuple):
     softness: jax.Array
 
 
+class Steps(NamedTuple):
+    """The predictor, the step to take, and the share of it that stays inside the cones."""
+
+    affine: Iterate
+    last: Iterate
+    size: jax.Array
+
+
 def is_linear(qp: Scaled) -> jax.Array:
     """Which rows are inequalities with a slack of their own."""
     return qp.has_slack & ~qp.within.mask(len(qp.d))
@@ -68,8 +81,9 @@ def degree(qp: Scaled) -> jax.Array:
     return is_linear(qp).sum(dtype=qp.d.dtype) + cones + 1
 
 
-def centered(qp: Scaled, x: jax.Array) -> Iterate:
+def centered(qp: Scaled) -> Iterate:
     """A point with `mu = 1` on the central path, whose slacks are as long as distant sides."""
+    x = jnp.zeros_like(qp.q)
     unit = qp.within.over(is_linear(qp).astype(x.dtype), lambda cone, own: cone.center(own), qp.d)
     length, one = jnp.maximum(qp.within.pooled(qp.d), 1), jnp.ones((), x.dtype)
     return Iterate(x, unit / length, unit * length, one, one)
@@ -101,6 +115,14 @@ def metric(qp: Scaled, linear: jax.Array, spectra: list[Spectrum]) -> Metric:
     return Metric([spectrum.axes for spectrum in spectra], values)
 
 
+class _Aim(NamedTuple):
+    """A step removes this `share` of the errors, with `τ·dκ + κ·dτ = -τκ - extra` and this `c`."""
+
+    share: jax.Array
+    c: jax.Array
+    extra: jax.Array
+
+
 def newton_steps(
     qp: Scaled,
     at: Iterate,
@@ -109,49 +131,73 @@ def newton_steps(
     memos: list[Any],
     regularization: jax.Array | float,
     is_polish: jax.Array,
-) -> tuple[Iterate, Iterate]:
-    """Mehrotra's predictor and corrector. For a polish, the first has `c = 0` and `θ = 0`."""
+) -> Steps:
+    """Mehrotra's predictor and corrector. A polish is one step, with `c = 0` and `θ = 0`."""
     (x, z, s, tau, kappa), (left, gap, *_), sets = at, errors, qp.within
-    equations = newton.factor_turned(qp, *metric, regularization)
+    equations = newton.factor_turned(qp, *metric, regularization, refined=qp.kkt.is_sparse)
     turn, back = (functools.partial(way, metric.axes) for way in (sets.turn, sets.turn_back))
-    rows, bent, grows = turn(left.z), qp.bend(x), tau >= kappa
+    bent, grows = qp.bend(x), tau >= kappa
 
     # The last equation weighs a step by `prices`. In terms of the rest, most of that cancels.
-    pull = Pair(tau * qp.q, turn(tau * qp.d))
-    prices = select(grows, Pair(left.x, -rows), Pair(pull.x + 2 * bent, pull.z))
-    cost = lambda step: fold([[prices.x * step.x, prices.z * step.z]])[0]
-    per_growth = equations.solve(
-        select(grows, Pair(-left.x, 2 * turn(s) - rows), Pair(-pull.x, pull.z))
-    )
+    prices = select(grows, Pair(left.x, -left.z), Pair(tau * qp.q + 2 * bent, tau * qp.d))
+    prices = Pair(prices.x, turn(prices.z))
     curvature, linear = fold([x * bent, [tau * qp.q * x, tau * qp.d * z]])
     level = jnp.where(grows, gap, tau * kappa + curvature + linear)
-    slope = jnp.where(grows, gap, tau * kappa + curvature) - cost(per_growth)
+    slope = jnp.where(grows, gap, tau * kappa + curvature)
+    for_growth = select(grows, Pair(-left.x, 2 * s - left.z), Pair(-tau * qp.q, tau * qp.d))
+    for_growth = select(is_polish, Pair(-left.x, -left.z), for_growth)
 
-    def step_for(share: jax.Array | float, c: jax.Array, extra: jax.Array | float) -> Iterate:
-        """The step that removes this `share` of the errors, with `τ·dκ + κ·dτ = -τκ - extra`."""
-        rest = equations.solve(Pair(-share * left.x, turn(c) - share * rows))
-        need = cost(rest) + share * level - grows * (z * c).sum() - tau * kappa - extra
-        theta = jnp.where(is_polish, 0, need / slope)
-        dx, dz = (own + theta * other for own, other in zip(rest, per_growth, strict=True))
-        ds, growth = -c - back(finite_part(metric.softness) * dz), grows * theta
-        dkappa = -kappa * (1 + theta) - extra / tau
-        return Iterate(dx + growth * x, back(dz) + growth * z, ds - growth * s, theta * tau, dkappa)
+    def solve(right: Pair) -> tuple[Iterate, jax.Array]:
+        """The step for these sides, and its price."""
+        dx, dz = equations.solve(Pair(right.x, turn(right.z)))
+        ds = -back(finite_part(metric.softness) * dz)
+        return Iterate(dx, back(dz), ds, 0 * tau, 0 * tau), fold([[prices.x * dx, prices.z * dz]])[
+            0
+        ]
 
-    affine = step_for(1.0, s * ~is_polish, 0.0)
-    sigma = (1 - step_size(qp, at, memos, affine, 1)) ** 3
-    mu = sigma * gap / degree(qp)
-    aim = lambda cone, *own: cone.correction(*own, mu)
-    correction = jnp.where(is_linear(qp), (affine.s * affine.z - mu) / z, 0)
-    correction = sets.over(correction, aim, memos, affine.s, affine.z)
-    return affine, step_for(1 - sigma, s + correction, affine.tau * affine.kappa - mu)
+    def completed(aim: _Aim, rest: Any, per_growth: Any) -> Iterate:
+        need = rest[1] + aim.share * level - grows * (z * aim.c).sum() - tau * kappa - aim.extra
+        theta = need / (slope - per_growth[1])
+        step = jax.tree.map(lambda a, b, v: a + theta * (b + grows * v), rest[0], per_growth[0], at)
+        ds, dkappa = step.s - aim.c - 2 * grows * theta * s, -kappa * (1 + theta) - aim.extra / tau
+        return step._replace(s=ds, tau=theta * tau, kappa=dkappa)
+
+    def corrector(affine: Iterate, size: jax.Array) -> _Aim:
+        sigma = (1 - size) ** 3
+        mu = sigma * gap / degree(qp)
+        trust = jnp.minimum(size / _TRUSTED_STEP, 1) ** 2
+        correction = jnp.where(is_linear(qp), (trust * affine.s * affine.z - mu) / z, 0)
+        aim = lambda cone, *own: cone.correction(*own, mu)
+        correction = sets.over(correction, aim, memos, trust * affine.s, affine.z)
+        return _Aim(1 - sigma, s + correction, trust * affine.tau * affine.kappa - mu)
+
+    def stage(index: jax.Array, carry: tuple[Any, Steps]) -> tuple[Any, Steps]:
+        """Find the step for each unit of `θ`, then the predictor, then the corrector."""
+        per_growth, steps = carry
+        plain = _Aim(jnp.ones_like(tau), s, 0 * tau)
+        aim = control.cond(index == 2, lambda: corrector(steps.last, steps.size), lambda: plain)
+        right = Pair(-aim.share * left.x, aim.c - aim.share * left.z)
+        found = solve(select(index == 0, for_growth, right))
+
+        def go_on() -> tuple[Any, Steps]:
+            step = completed(aim, found, per_growth)
+            return per_growth, Steps(steps.last, step, _step_size(qp, at, memos, step))
+
+        return control.cond(index == 0, lambda: (found, steps), go_on)
+
+    # As a loop, the solve compiles once.
+    zero = jax.tree.map(jnp.zeros_like, at)
+    count, start = jnp.where(any_in_batch(~is_polish), 3, 1), Steps(zero, zero, 0 * tau)
+    (first, _), steps = without_hoisting(
+        control.for_each(0, count, stage, ((zero, 0 * tau), start))
+    )
+    return select(is_polish, Steps(first, first, jnp.ones_like(tau)), steps)
 
 
-def step_size(
-    qp: Scaled, at: Iterate, memos: list[Any], step: Iterate, fraction: float = _FRACTION
-) -> jax.Array:
-    """The step, up to one, that goes this `fraction` of the way to the nearest boundary."""
+def _step_size(qp: Scaled, at: Iterate, memos: list[Any], step: Iterate) -> jax.Array:
+    """The step, up to one, that goes most of the way to the nearest boundary."""
     cones = qp.within.each(lambda cone, *own: cone.fall(*own), memos, step.s, step.z)
     rows = jnp.where(is_linear(qp), jnp.maximum(-step.s / at.s, -step.z / at.z), 0)
     (fall,) = fold(maxima=[[rows, *cones]])
     fall = jnp.maximum(fall, jnp.maximum(-step.tau / at.tau, -step.kappa / at.kappa))
-    return fraction / jnp.maximum(fall, fraction)
+    return _FRACTION / jnp.maximum(fall, _FRACTION)

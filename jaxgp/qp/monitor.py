@@ -1,5 +1,6 @@
 """What surrounds a method's steps: stopping, the best point, giving up, and what follows a ray."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.driver import Rounds
 from jaxgp.qp.checks.certificates import check_certificate, no_certificate
 from jaxgp.qp.checks.residual import kkt_residual
 from jaxgp.qp.problem import QP, Point
@@ -41,6 +43,8 @@ class Watched(NamedTuple):
     findings: Findings
     # The steps that are left, if checks can be saved, since the last step must be checked.
     left: jax.Array | None
+    # In rounds: whether the last step awaits its check.
+    is_due: Any = None
 
 
 class Monitor(NamedTuple):
@@ -67,12 +71,13 @@ class Monitor(NamedTuple):
                 *jax.lax.stop_gradient((self.qp, self.frame, proposal, findings, self.tol))
             )
         left = None if proposal.is_passing is None else jnp.int32(steps)
-        return Watched(self.first, findings, left)
+        return Watched(
+            self.first, findings, left, jnp.bool_(False) if self.solver.waits_for_checks else None
+        )
 
     def step(self, watched: Watched) -> Watched:
         """Take a step. Once there is a ray, only a feasible point is missing: drop `q`, restart."""
-        (state, before, left), problem = watched, self.work.problem
-        work = self.work._replace(problem=problem.replace(q=problem.q * ~before.has_ray))
+        (state, before, left, _), work = watched, self._work(watched)
         state = self.solver.step(work, state)
         proposal = self.solver.propose(self.qp, work, state)
         review = lambda: _review(
@@ -83,9 +88,42 @@ class Monitor(NamedTuple):
         else:
             left, unchecked = left - 1, before._replace(idle=jnp.zeros_like(before.idle))
             after = control.cond(proposal.is_passing & (left > 0), lambda: unchecked, review)
-        restarts = after.has_ray & ~before.has_ray & (after.status == RUNNING)
-        watched = Watched(select(together(restarts), self.first, state), after, left)
+        watched = Watched(self._restarted(state, before, after), after, left)
         return watched if self.solver.unrollable else together(watched)
+
+    def in_rounds(self) -> tuple[Callable[[Watched], Watched], Rounds]:
+        """`step` in two parts: steps until a check is due, and the check between those rounds."""
+        is_running = lambda watched: watched.findings.status == RUNNING
+        ready = lambda watched: is_running(watched) & ~watched.is_due
+        propose = lambda watched, state: self.solver.propose(self.qp, self._work(watched), state)
+
+        def step(watched: Watched) -> Watched:
+            assert watched.left is not None
+            state, left = self.solver.step(self._work(watched), watched.state), watched.left - 1
+            is_due = ~jnp.asarray(propose(watched, state).is_passing) | (left <= 0)
+            new = select(ready(watched), (state, left, is_due), (watched.state, *watched[2:]))
+            return together(Watched(new[0], watched.findings, *new[1:]))
+
+        def check(watched: Watched) -> Watched:
+            state, before, left, is_due = watched
+            found = _review(self.qp, self.frame, propose(watched, state), before, self.tol)
+            after = select(is_running(watched) & is_due, found, before)
+            state = self._restarted(state, before, after)
+            return together(Watched(state, after, left, jnp.zeros_like(is_due)))
+
+        def halt(watched: Watched, flag: jax.Array) -> Watched:
+            status = first_status((flag, Status.MAX_STEPS), otherwise=watched.findings.status)
+            return watched._replace(findings=watched.findings._replace(status=status))
+
+        return step, Rounds(ready, check, halt)
+
+    def _work(self, watched: Watched) -> Any:
+        problem = self.work.problem
+        return self.work._replace(problem=problem.replace(q=problem.q * ~watched.findings.has_ray))
+
+    def _restarted(self, state: Any, before: Findings, after: Findings) -> Any:
+        restarts = after.has_ray & ~before.has_ray & (after.status == RUNNING)
+        return select(together(restarts), self.first, state)
 
 
 def _review(own: QP, frame: Any, proposal: Proposal, before: Findings, tol: jax.Array) -> Findings:

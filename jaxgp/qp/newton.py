@@ -104,7 +104,7 @@ def factor_turned(
     softness: jax.Array,
     regularization: jax.Array | float,
     *,
-    refined: bool = True,
+    refined: bool = False,
 ) -> Turned:
     """`factor`, for a `W` that in the rows of each set is diagonal along its `axes`."""
     if isinstance(qp.kkt, TurnedKKT):

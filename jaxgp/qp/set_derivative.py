@@ -112,9 +112,7 @@ def _by_factors(qp: Scaled, v: jax.Array, is_free: jax.Array, right: Pair) -> Pa
     axes, slopes = embedding.metric(qp, is_free, spectra)
     slopes = jnp.clip(slopes, 0, 1)
     rest = 1 - slopes
-    equations = newton.factor_turned(
-        qp, axes, slopes / rest, epsilon(v) ** FLOOR_POWER, refined=False
-    )
+    equations = newton.factor_turned(qp, axes, slopes / rest, epsilon(v) ** FLOOR_POWER)
 
     def times(unknown: jax.Array) -> jax.Array:
         dx, w = cut(unknown, size)

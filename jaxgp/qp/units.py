@@ -100,7 +100,9 @@ def choose_units(qp: QP) -> Units:
         rows = jnp.where(
             is_constant, quotient(jnp.ones_like(rows), pooled(jnp.abs(general.upper))), rows
         )
-    return Units(*map(power_of_two, (columns * length, rows, objective)))
+    units = Units(*map(power_of_two, (columns * length, rows, objective)))
+    # Equal factors can differ in their last bit, and so round to different powers.
+    return units._replace(rows=pooled(units.rows))
 
 
 def shared_by_sets(qp: QP, rows: jax.Array) -> jax.Array:

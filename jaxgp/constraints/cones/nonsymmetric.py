@@ -19,7 +19,9 @@ _NEWTON_STEPS = 5
 # This close to the central path, the secant of the scaling is lost in rounding, and not needed.
 _CENTERED = 1e-3
 # A step is found to 2⁻¹⁰ of its length, between the shortest of any use and just over one.
-_BISECTIONS, _FALLS = 14, (0.9, 1e6)
+_BISECTIONS, _FALLS = 14, (0.89, 1e6)
+# Close to the boundary and off the central path, the scaling fails. So steps stop this much short.
+_CAUTION = 1.1
 # Jacobi's method converges quadratically, and three vectors need at most this many sweeps.
 _SWEEPS = 5
 
@@ -90,7 +92,7 @@ class Nonsymmetric(Cone):
             return jnp.where(inside, ends[0], middle), jnp.where(inside, middle, ends[1])
 
         low, high = (jnp.asarray(end, ds.dtype) for end in _FALLS)
-        return control.repeat(_BISECTIONS, halve, (low, high))[1]
+        return _CAUTION * control.repeat(_BISECTIONS, halve, (low, high))[1]
 
     def turn(self, axes: jax.Array, v: jax.Array) -> jax.Array:
         return (axes * v).sum(1)

@@ -45,6 +45,8 @@ class QPSolver(Module):
     unrollable: ClassVar[bool] = False
     # Whether `init` searches for a feasible start, which may already decide the problem.
     seeks_start: ClassVar[bool] = False
+    # Whether few of its steps need a check, so that a batch should wait and take those together.
+    waits_for_checks: ClassVar[bool] = False
     # For steps that cost far less than a check: the upkeep between rounds of them. Such a method
     # keeps its own `status`, and is checked only when that is no longer `RUNNING`.
     rounds: ClassVar[Rounds | None] = None

@@ -157,5 +157,5 @@ def _conditioning_units(qp: QP) -> Units:
     even = lambda factor, sums: power_of_two(factor * jax.lax.rsqrt(jnp.where(sums > 0, sums, 1)))
     return units._replace(
         x=even(columns, jnp.ones_like(rows) @ C + bend),
-        rows=even(rows, qp.within.pooled(matrices.norms(C))),
+        rows=shared_by_sets(qp, even(rows, matrices.norms(C))),
     )

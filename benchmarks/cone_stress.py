@@ -1,0 +1,79 @@
+"""Solve seeded cone problems with known answers, and count the false claims.
+
+    python -m benchmarks.cone_stress [family ...]
+
+The exit code is 1 after a false claim.
+"""
+
+import collections
+import functools
+import sys
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import jaxgp
+from benchmarks import cone_answers
+from benchmarks.cone_answers import Family
+from benchmarks.page import command_line, publish
+
+MIXED = ("soc", 2, 10), ("psd", 1, 25), ("exp", 3, 3), ("pow", 3, 3)
+FAMILIES = {
+    "second_order_qp": Family(10, 5, 2, (("soc", 4, 4),)),
+    "second_order_lp": Family(30, 15, 5, (("soc", 12, 5),), linear=True),
+    "semidefinite_qp": Family(12, 4, 2, (("psd", 2, 16),)),
+    "semidefinite_lp": Family(15, 3, 3, (("psd", 1, 36),), linear=True),
+    "exponential_qp": Family(8, 4, 1, (("exp", 4, 3),)),
+    "exponential_lp": Family(12, 4, 2, (("exp", 8, 3),), linear=True),
+    "power_qp": Family(8, 4, 1, (("pow", 4, 3),)),
+    "mixed_qp": Family(30, 10, 4, MIXED),
+}
+# Single precision gets milder disguises, and is judged to its own accuracy.
+DISGUISES = {np.float64: {}, np.float32: {"decades": 1, "least_gap": 1e-2}}
+ACCURACY = {np.float64: {}, np.float32: {"solved": 1e-3, "false_claim": 1e-2}}
+
+
+def verdicts(family, seeds, dtype=np.float64):
+    """For each seed, the true status and the verdict on the answer."""
+    solve = jax.jit(functools.partial(cone_answers.solve, family))
+    for seed in seeds:
+        case = cone_answers.make(seed, family, **DISGUISES[dtype])
+        solution = solve(jax.tree.map(lambda array: array.astype(dtype), case.data))
+        status = jaxgp.Status(int(solution.status)).name
+        yield case.status, cone_answers.judge(family, case, status, solution.x, **ACCURACY[dtype])
+
+
+def main():
+    parser = command_line(__doc__.splitlines()[0])
+    parser.add_argument("families", nargs="*", help="the default is all of them")
+    parser.add_argument("--count", type=int, default=1250, help="of each family")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--float32", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.families) - set(FAMILIES):
+        parser.error(f"unknown families: {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    dtype, counts = np.float32 if options.float32 else np.float64, collections.Counter()
+    seeds = range(options.first_seed, options.first_seed + options.count)
+    for name in options.families or FAMILIES:
+        results = verdicts(FAMILIES[name], tqdm(seeds, name, disable=None), dtype)
+        for seed, result in zip(seeds, results, strict=True):
+            counts[result] += 1
+            if result[1] != "solved":
+                tqdm.write(f"{result[1]}: {name}, seed {seed}, truth {result[0]}")
+        jax.clear_caches()
+
+    lines = [
+        "| True status | Problems | Solved | Unsolved | False claims |",
+        "|---|--:|--:|--:|--:|",
+    ]
+    for truth in ("SUCCESS", "INFEASIBLE", "UNBOUNDED"):
+        row = [counts[truth, verdict] for verdict in ("solved", "unsolved", "false")]
+        lines.append(f"| `{truth}` | " + " | ".join(f"{n:,}" for n in [sum(row), *row]) + " |")
+    publish("\n".join(lines), "cones.md", np.dtype(dtype).name, options.write)
+    return int(any(verdict == "false" for _, verdict in counts))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
