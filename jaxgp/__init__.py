@@ -47,6 +47,7 @@ from jaxgp.smooth.search.steps import (
     Diminishing,
     Spectral,
 )
+from jaxgp.smooth.solvers.barrier import Barrier
 from jaxgp.smooth.solvers.manifold import Manifold
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
 from jaxgp.smooth.solvers.proximal_newton import ProximalNewton
@@ -67,6 +68,7 @@ __all__ = [
     "ArmijoArc",
     "ArmijoDirection",
     "Backtracking",
+    "Barrier",
     "Box",
     "BoxSection",
     "Certificate",

@@ -1,5 +1,6 @@
 """`batch`: `vmap` in bounded memory, over every core or every device."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,11 +14,14 @@ from jaxgp.core.inputs import require_count
 from jaxgp.core.module import PyTree
 from jaxgp.core.progress import ProgressBar, open_bar
 from jaxgp.xla.batching import map_in_chunks
+from jaxgp.xla.on_demand import hoping, is_staging
 from jaxgp.xla.sharding import on_each_device
 from jaxgp.xla.threads import core_count, map_slices
 
 # A call costs a CPU about 1 ms, yet its cores should end together. An accelerator wants width.
 CPU_CHUNK, ACCELERATOR_CHUNK = 512, 16_384
+# The problems that need a rescue are few and slow, and each copy that fills a chunk is as slow.
+RESCUE_CHUNK = 16
 # Working memory is some multiple of the input, so large problems go fewer at a time.
 CHUNK_INPUT_BYTES = 2**26
 
@@ -64,10 +68,9 @@ def batch(
         workers = devices.size if devices else core_count()
         width = chunk or _default_chunk(own, workers)
         if devices is None and jax.default_backend() == "cpu" and _is_concrete(shared, own):
-            part = [jax.ShapeDtypeStruct((width, *v.shape[1:]), jnp.result_type(v)) for v in own]
-            compiled = _compile(call, list(map(_type_of, shared)), part)
-            if compiled is not None:
-                return _on_threads(compiled, shared, own, width, progress)
+            results = _on_threads(call, shared, own, width, progress)
+            if results is not None:
+                return jax.device_put(results, may_alias=True)
         return _in_one_loop(shared, own, call, width, devices, progress)
 
     return mapped
@@ -143,9 +146,8 @@ def _default_chunk(own: list[Any], workers: int) -> int:
 
 
 def _is_concrete(shared: list[Any], own: list[Any]) -> bool:
-    # Under jit, even an operation on constants gives a tracer.
-    values = [*shared, *own, jnp.negative(0)]
-    return not any(isinstance(v, jax.core.Tracer) for v in values) and _fit_numpy(own)
+    is_traced = is_staging() or any(isinstance(v, jax.core.Tracer) for v in (*shared, *own))
+    return not is_traced and _fit_numpy(own)
 
 
 def _fit_numpy(arrays: list[Any]) -> bool:
@@ -157,11 +159,35 @@ def _type_of(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _compile(call: _Call, shared: list[Any], own: list[Any]) -> Any:
+def _on_threads(
+    call: _Call, shared: list[Any], own: list[Any], width: int, show: bool, hopeful: bool = True
+) -> PyTree:
+    """The results in NumPy arrays, or None if threads cannot run `call`."""
+    part = [jax.ShapeDtypeStruct((width, *v.shape[1:]), jnp.result_type(v)) for v in own]
+    compiled = _compile(call, list(map(_type_of, shared)), part, hopeful)
+    if compiled is None:
+        return None
+    shared, own = jax.device_put(shared), [np.asarray(array) for array in own]
+    with open_bar(len(own[0]), "problem") if show else contextlib.nullcontext() as bar:
+        done = bar.update if show else lambda count: None
+        run = functools.partial(compiled, shared)
+        results, is_void = map_slices(run, own, compiled.out_info, width, done)
+    if is_void.any():
+        left = [array[is_void] for array in own]
+        again = _on_threads(call, shared, left, min(width, RESCUE_CHUNK), False, hopeful=False)
+        for result, mended in zip(*map(jax.tree.leaves, (results, again)), strict=True):
+            result[is_void] = mended
+    return results
+
+
+def _compile(call: _Call, shared: list[Any], own: list[Any], hopeful: bool) -> Any:
     """The compiled chunk, or None if threads cannot run it, as when `fn` closes over a tracer."""
     # `jit` traces again when a type or one of JAX's settings has changed, and only then.
-    function, executables = _jitted(call)
+    function, executables = _jitted(call, hopeful)
     traced = function.trace(shared, own)
+    if hopeful and traced.jaxpr.effects:
+        # A problem that ran twice would have its effects twice.
+        return _compile(call, shared, own, hopeful=False)
     # Depending on its release, JAX makes a closed-over tracer a constant or one more input.
     closes_over = len(traced.jaxpr.in_avals) > len(shared) + len(own)
     closes_over |= any(isinstance(const, jax.core.Tracer) for const in traced.jaxpr.consts)
@@ -172,22 +198,10 @@ def _compile(call: _Call, shared: list[Any], own: list[Any]) -> Any:
     return executables[traced.jaxpr]
 
 
-@functools.lru_cache(maxsize=32)
-def _jitted(call: _Call) -> tuple[Any, dict[Any, Any]]:
-    return jax.jit(jax.vmap(call, (None, 0))), {}
-
-
-def _on_threads(compiled: Any, shared: list[Any], own: list[Any], width: int, show: bool) -> PyTree:
-    bar = open_bar(len(own[0]), "problem") if show else None
-    shared, arrays = jax.device_put(shared), [np.asarray(array) for array in own]
-    done = bar.update if bar is not None else lambda count: None
-    try:
-        return map_slices(
-            lambda part: compiled(shared, part), arrays, compiled.out_info, width, done
-        )
-    finally:
-        if bar is not None:
-            bar.close()
+@functools.lru_cache(maxsize=64)
+def _jitted(call: _Call, hopeful: bool) -> tuple[Any, dict[Any, Any]]:
+    whole = lambda shared, own: (call(shared, own), False)
+    return jax.jit(jax.vmap(hoping(call) if hopeful else whole, (None, 0))), {}
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))

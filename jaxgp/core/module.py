@@ -1,6 +1,7 @@
 """The immutable pytree that sets, solvers, problems and solutions are built on."""
 
 import dataclasses
+import functools
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -25,7 +26,7 @@ class Module:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
-        jax.tree_util.register_pytree_with_keys(cls, _flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._unflatten, _flatten)
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Any) -> Self:
@@ -42,13 +43,22 @@ class Module:
 def _flatten(module: Any) -> tuple[list[Any], Any]:
     children: dict[str, Any] = {}
     fixed: dict[str, Any] = {}
-    for field in dataclasses.fields(module):
-        value = object.__getattribute__(module, field.name)  # As stored: see `Solution`.
+    for name, is_declared in _fields(type(module)):
+        value = object.__getattribute__(module, name)  # As stored: see `Solution`.
         is_code = callable(value) and jax.tree_util.all_leaves([value])
-        is_static = field.metadata.get("static") or isinstance(value, str) or is_code
-        (fixed if is_static else children)[field.name] = value
-    keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
-    return keyed, (tuple(children), tuple(fixed.items()))
+        is_static = is_declared or isinstance(value, str) or is_code
+        (fixed if is_static else children)[name] = value
+    return list(children.values()), (tuple(children), tuple(fixed.items()))
+
+
+def _flatten_with_keys(module: Any) -> tuple[list[Any], Any]:
+    children, structure = _flatten(module)
+    return list(zip(map(jax.tree_util.GetAttrKey, structure[0]), children, strict=True)), structure
+
+
+@functools.cache
+def _fields(kind: Any) -> list[tuple[str, bool]]:
+    return [(field.name, "static" in field.metadata) for field in dataclasses.fields(kind)]
 
 
 def select(flag: jax.Array, if_true: T, if_false: T) -> T:

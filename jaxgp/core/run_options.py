@@ -10,6 +10,7 @@ class Options(Module):
     """The keywords that every solve takes. `None` stands for a default that is yet to be chosen.
 
     It is a pytree: the tolerance and the numbers in the solver and the derivative are traced.
+    `hopeful` is no keyword: it leaves out the rescue, for `xla/on_demand.py`.
     """
 
     solver: Any = None
@@ -18,6 +19,7 @@ class Options(Module):
     derivative: Derivative | None = None
     history: bool = static(default=False)
     progress: bool = static(default=False)
+    hopeful: bool = static(default=False)
 
     @property
     def unrolled(self) -> bool:

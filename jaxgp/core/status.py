@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
 
 # The status of a solver's state until it ends. It never reaches a Solution.
 RUNNING = -1
+# That of a hopeful solve which needs its rescue. It never reaches a user: see `xla/on_demand.py`.
+UNFINISHED = 7
 
 
 def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = RUNNING) -> jax.Array:

@@ -20,6 +20,7 @@ from jaxgp.sets.base import scalar
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.inputs import REMEDIES, flat_function, read_request
 from jaxgp.smooth.method import Solver
+from jaxgp.smooth.solve import launch
 
 _REMEDIES = REMEDIES | {
     "f_scale": "Pass scale=.",
@@ -80,7 +81,7 @@ def least_squares(
 
     options = Options(solver, tol, max_steps, derivative, history, progress)
     problem = objective_at, x0, constraint, penalty, args
-    return solve_fit(read_request("least_squares", *problem, options, warm_start))
+    return launch(solve_fit, read_request("least_squares", *problem, options, warm_start))
 
 
 def _as_residuals(output: PyTree) -> jax.Array:

@@ -53,6 +53,19 @@ class SparseKKT(KKT):
     ) -> Factored:
         return _factor(self.plan, System.of(P, C, primal, dual, balance), balance)
 
+    def factor_indefinite(self, system: System) -> tuple[ldl.Factor, jax.Array]:
+        """Factor a system whose `P` may be indefinite, and tell whether `x` is then a minimum.
+
+        It is if there are as many negative pivots as rows, by Sylvester's law of inertia.
+        """
+        factor = _factor(self.plan, system, jnp.ones((), system.scale.dtype), any_sign=True).factor
+        count = (factor.leaf_pivots < 0).sum() + (factor.pivots < 0).sum()
+        return factor, (count == system.C.shape[0]) & (factor.margin > 0)
+
+    def with_factor(self, system: System, factor: ldl.Factor) -> Factored:
+        """The system, ready to be solved with what `factor_indefinite` gave."""
+        return _Factored(self.plan, system, factor)
+
     def solve_on_face(
         self, P: Matrix, C: Matrix, active: jax.Array, top: jax.Array, bottom: jax.Array
     ) -> Unknowns:
@@ -116,7 +129,7 @@ class _Factored(NamedTuple):
         return self.system.solve(method, top, bottom)
 
 
-def _factor(plan: Plan, system: System, balance: jax.Array) -> _Factored:
+def _factor(plan: Plan, system: System, balance: jax.Array, any_sign: bool = False) -> _Factored:
     P, C, diagonal, _ = system
     blocks = blocks_of(C) if P is None else (P, *blocks_of(C))
     parts = [block.row_values.ravel() for block in blocks if block.shape[0]]
@@ -127,7 +140,7 @@ def _factor(plan: Plan, system: System, balance: jax.Array) -> _Factored:
         diagonal += jnp.pad(matrices.diagonal(P), (0, C.shape[0]))
     is_primal = jnp.arange(len(diagonal)) < C.shape[1]
     floors = epsilon(diagonal) ** FLOOR_POWER * jnp.where(is_primal, balance, -1 / balance)
-    return _Factored(plan, system, ldl.factor(plan, entries, diagonal, floors))
+    return _Factored(plan, system, ldl.factor(plan, entries, diagonal, floors, any_sign))
 
 
 def _factor_face(problem: tuple[Plan, Matrix, Matrix, jax.Array]) -> tuple[Face, _Factored]:

@@ -20,6 +20,7 @@ from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solve import require_qp_solver, solve_problem
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.within import by_entries, read_entries, start_in_rows, with_sets
+from jaxgp.xla.on_demand import on_demand
 
 _NO_SETS = (
     "Pass the constraints as G, h, A, b, lb and ub. For a set, call jaxgp.minimize, "
@@ -166,7 +167,7 @@ def _solve(
     qp, solver = of_one_kind(qp, options.solver, slacks=0 if elastic is None else rows)
     options = options.replace(solver=solver)
     solve = lambda qp, start: by_entries(
-        solve_problem(laid_out(qp, solver), options, start), qp.within
+        on_demand(solve_problem, laid_out(qp, solver), options, start), qp.within
     )
     if elastic is None:
         return solve(qp, start)

@@ -30,6 +30,7 @@ def soften(qp: QP, weight: jax.Array, start: Point | None) -> tuple[QP, Point | 
         lb=jnp.concatenate([qp.lb, zeros]),
         ub=jnp.concatenate([qp.ub, zeros + jnp.inf]),
         bounded=True,
+        elastic=not qp.within,
     )
     if start is not None:
         excess = jnp.maximum(product(qp.G, start.x) - qp.h, 0)[:count]

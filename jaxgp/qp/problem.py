@@ -34,6 +34,7 @@ class QP(Module):
     Attributes:
         bounded: False when it is known at trace time that every bound is infinite.
         linear: True when it is known at trace time that `P` is zero.
+        elastic: Whether the last variables are the slacks of `G`, one for each row.
         kkt: How to solve linear systems in this kind of matrix.
         within: The last rows of `G`, for which `h - Gx` lies in sets instead. It counts `A` first.
     """
@@ -48,6 +49,7 @@ class QP(Module):
     ub: jax.Array
     bounded: bool = static(default=True)
     linear: bool = static(default=False)
+    elastic: bool = static(default=False)
     kkt: KKT = DenseKKT()
     within: Within = Within()
 
@@ -101,6 +103,11 @@ class QP(Module):
         """Make a point from one multiplier for each of the `rows`."""
         eq, ineq, bounds = cut(multipliers, len(self.b), len(self.b) + len(self.h))
         return Point(x, ineq, eq, bounds if self.bounded else jnp.zeros_like(x))
+
+    def onto_bounds(self, point: Point, sides: jax.Array) -> Point:
+        """The point, exactly on its upper bound where `sides > 0` and its lower where `< 0`."""
+        x = jnp.where(sides < 0, self.lb, jnp.where(sides > 0, self.ub, point.x))
+        return point._replace(x=x) if self.bounded else point
 
     def within_bounds(self, point: Point) -> Point:
         """The point with `x` clipped. An entry that is on its bound keeps its own derivative."""

@@ -14,6 +14,8 @@ from jaxgp.qp.checks.screen import with_impossible_limits
 from jaxgp.qp.derivative import attach
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import QPSolver
+from jaxgp.qp.solvers.capped import CappedActiveSet
+from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.strategy import default_solvers, first_try, solve_checked
 
 
@@ -23,6 +25,9 @@ def solve_problem(qp: QP, options: Options, start: Point | None = None) -> Solut
     """`solve_qp` for data that are in form already. A `start` that is not finite is ignored."""
     dtype, derivative = qp.q.dtype, options.derivative
     options, rescue = _with_defaults(qp, options)
+    name = type(options.solver).__name__
+    if qp.elastic and type(options.solver) is DualActiveSet:
+        options = options.replace(solver=CappedActiveSet())
     start = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0).astype(dtype), start)
     if options.unrolled:
         outcome = first_try(False, (prepare(options.solver, qp), qp), {}, start, options)
@@ -43,7 +48,7 @@ def solve_problem(qp: QP, options: Options, start: Point | None = None) -> Solut
         multipliers=Multipliers(*map(or_nan, point[1:])),
         history=outcome.history,
         certificate=_proven_part(qp, outcome),
-        solver=type(options.solver).__name__,
+        solver=name,
     )
 
 

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import History
-from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.core.status import RUNNING, UNFINISHED, Status, first_status
 from jaxgp.linalg.iterative_kkt import IterativeKKT
 from jaxgp.qp.attempt import Outcome, Prepared, attempt, prepare
 from jaxgp.qp.checks.certificates import check_certificate
 from jaxgp.qp.checks.residual import is_far_out
 from jaxgp.qp.checks.screen import screen
 from jaxgp.qp.problem import QP, VECTORS, Point
+from jaxgp.qp.shortcut import resume
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
@@ -21,6 +22,7 @@ from jaxgp.qp.solvers.tableau import SPARE
 from jaxgp.qp.units import has_even_units
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch, chunked
+from jaxgp.xla.internals import Function
 from jaxgp.xla.kernels import without_hoisting
 from jaxgp.xla.packing import Joined
 
@@ -36,7 +38,7 @@ def default_solvers(qp: QP) -> list[QPSolver]:
     """The default method, followed by the one that rescues what it leaves undecided."""
     if isinstance(qp.kkt, IterativeKKT) or not qp.within.are_cones:
         return [PrimalDual()]
-    if len(qp.q) > LARGEST_FOR_PIVOTING or qp.kkt.is_sparse or qp.within:
+    if len(qp.q) - qp.elastic * len(qp.h) > LARGEST_FOR_PIVOTING or qp.kkt.is_sparse or qp.within:
         return [InteriorPoint()]
     return [DualActiveSet(), InteriorPoint()]
 
@@ -51,12 +53,16 @@ def chunk_width(qp: QP) -> int:
 def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options | None) -> Outcome:
     """Try the first solver on every problem, then look again at those left undecided."""
     joined_try = lambda *problem: Joined.of(first_try(rescue is not None, *problem))
-    first = chunked(joined_try, chunk_width(qp), lambda shared: (prepare(*shared), shared[1]))
+    alone = _after_shortcut if start and _has_shortcut(qp, options) else None
+    first = chunked(joined_try, chunk_width(qp), lambda both: (prepare(*both), both[1]), alone)
     vectors = {name: getattr(qp, name) for name in VECTORS}
     joined = first((options.solver, qp.matrices()), vectors, start, options)
     outcome = joined.split()
     if not options.solver.rounds:
         return outcome
+    if options.hopeful:
+        status = first_status((_is_undecided(outcome), UNFINISHED), otherwise=outcome.status)
+        return outcome._replace(status=status)
     if rescue and outcome.history:
         # Both solvers write these columns, and the second goes on where the first ended.
         extend = lambda column: column[jnp.minimum(jnp.arange(rescue.max_steps + 1), outcome.steps)]
@@ -81,6 +87,21 @@ def first_try(
     return outcome._replace(
         status=first_status((doubted, Status.STALLED), otherwise=outcome.status)
     )
+
+
+def _has_shortcut(qp: QP, options: Options) -> bool:
+    is_watched = options.history or options.progress
+    has_rows = len(qp.h) + len(qp.b) + qp.bounded > 0
+    return type(options.solver) is DualActiveSet and has_rows and not (qp.linear or is_watched)
+
+
+def _after_shortcut(
+    solve: Function, shared: tuple[QPSolver, QP], vectors: PyTree, start: Point, options: Options
+) -> Joined:
+    """Outside a batch, whose pivots are cheap, `solve` only what the last active set does not."""
+    outcome = resume(shared[1].replace(**vectors), start, options.tol, options.max_steps)
+    again = lambda: solve(shared, vectors, start, options)
+    return control.cond(outcome.status == Status.SUCCESS, lambda: Joined.of(outcome), again)
 
 
 def _is_undecided(outcome: Outcome) -> jax.Array:

@@ -28,6 +28,7 @@ from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.sets.base import LinearForm, Set, nan_if, store_pytrees, tolerance
 from jaxgp.sets.box import spread_bounds
 from jaxgp.sets.points import as_point, ravel
+from jaxgp.xla.on_demand import on_demand
 
 # A float32 projection may be off by this share of its size: the root of the solver's tolerance.
 LARGEST_DOUBT = 3e-3
@@ -106,7 +107,8 @@ class Polyhedron(Set):
         y = as_point("y", y)
         flat, unravel = ravel(y)
         qp, solver = of_one_kind(self._nearest_to(y), solver)
-        solution = solve_problem(laid_out(qp, solver), Options(solver, derivative=derivative))
+        options = Options(solver, derivative=derivative)
+        solution = on_demand(solve_problem, laid_out(qp, solver), options)
         multipliers = solution.multipliers._replace(bounds=unravel(solution.multipliers.bounds))
         found = has_point(solution.status)
         value = nan_if(~found, jnp.sum(jnp.where(found, solution.x - flat, 0) ** 2) / 2)

@@ -13,7 +13,7 @@ from jaxgp.core.settings import full_precision
 from jaxgp.core.solution import Solution
 from jaxgp.smooth.inputs import REMEDIES, as_value, flat_function, read_request
 from jaxgp.smooth.method import Solver
-from jaxgp.smooth.solve import solve
+from jaxgp.smooth.solve import launch, solve
 
 
 @full_precision
@@ -75,4 +75,4 @@ def minimize(
     objective_at = lambda point: flat_function(fun, point, args, has_aux, as_value)
     options = Options(solver, tol, max_steps, derivative, history, progress)
     problem = objective_at, x0, constraint, penalty, args
-    return solve(read_request("minimize", *problem, options, warm_start))
+    return launch(solve, read_request("minimize", *problem, options, warm_start))

@@ -5,6 +5,7 @@ from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.method import Solver
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.search.steps import Backtracking
+from jaxgp.smooth.solvers.barrier import Barrier
 from jaxgp.smooth.solvers.manifold import Manifold
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
 from jaxgp.smooth.solvers.proximal_newton import ProximalNewton
@@ -16,6 +17,7 @@ SOLVERS: tuple[type[Solver], ...] = (
     ProjectedGradient,
     TwoMetric,
     ScaledProjection,
+    Barrier,
     Rosen,
     Manifold,
     ProximalNewton,
@@ -32,6 +34,8 @@ def default_solver(problem: Problem) -> Solver:
         return ProjectedGradient(Backtracking())
     if problem.is_composite:
         return ProximalNewton() if ProximalNewton.handles(problem) else ProjectedGradient()
+    if Barrier.handles(problem):
+        return Barrier()
     if TwoMetric.handles(problem):
         longest = max(b.layout.size * isinstance(b.set, Simplex) for b in problem.blocks)
         is_coarse = problem.x0.dtype.itemsize < 8 and longest > LONGEST_FLOAT32_SIMPLEX

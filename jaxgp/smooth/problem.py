@@ -1,5 +1,6 @@
 """The flat problem that every solver of `minimize` reads."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,9 @@ from jax.typing import ArrayLike
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.core.size import require_dense_size, require_size
+from jaxgp.linalg.matrices import Matrix
+from jaxgp.linalg.sparse.coloring import Coloring
+from jaxgp.linalg.sparse.matrix import sparse_matrix
 from jaxgp.penalties.flat import Part
 from jaxgp.sets.base import LinearForm, with_derivative_of
 from jaxgp.sets.box import Box, clip
@@ -24,7 +28,7 @@ from jaxgp.sets.simplex import Simplex
 from jaxgp.sets.terms import Terms
 from jaxgp.sets.transport import Transport
 from jaxgp.smooth.blocks import Block
-from jaxgp.tracing.closures import Traced
+from jaxgp.tracing.closures import functions_in
 from jaxgp.xla import control
 
 # With more rows than this for each variable, no array may have a side for each row twice.
@@ -49,6 +53,15 @@ class Sample(NamedTuple):
         return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.gradient))
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Sparsity:
+    """The patterns of the rows' Jacobian and of the Lagrangian's Hessian."""
+
+    jacobian: Coloring
+    hessian: Coloring
+
+
 class Problem(Module):
     """Minimize `value(x)` over a flat `x` with `x = project(x)`, `ineq(x) <= 0` and `eq(x) = 0`.
 
@@ -66,6 +79,8 @@ class Problem(Module):
         penalty: The penalties, each with its entries of `x`. They count in `value` only.
         by_rows: Whether this is the view of `with_rows`.
         unrolled: Whether reverse mode will pass through the solver.
+        hopeful: Whether subproblems go without their rescue, as in `Options`.
+        sparsity: The patterns, if the solver is to use them.
     """
 
     objective: Objective
@@ -78,6 +93,8 @@ class Problem(Module):
     penalty: tuple[Part, ...] = ()
     by_rows: bool = static(default=False)
     unrolled: bool = static(default=False)
+    hopeful: bool = static(default=False)
+    sparsity: Sparsity | None = static(default=None)
 
     def value(self, x: jax.Array) -> jax.Array:
         """The objective, with the penalty."""
@@ -183,9 +200,10 @@ class Problem(Module):
         """How far each variable may plausibly move."""
         return jnp.maximum(jnp.abs(x), self.typical)
 
-    def with_rows(self) -> "Problem":
+    def with_rows(self, dense: bool = True) -> "Problem":
         """The view by rows and bounds, of a set whose `row_count` is not None."""
-        require_dense_size("constraint", self.size, self.row_count or 0)
+        if dense and not self.sparsity:
+            require_dense_size("constraint", self.size, self.row_count or 0)
         forms = [block.linear_form(self.x0) for block in self.blocks]
         stack = lambda *parts: block_diag(*parts) if parts[0].ndim == 2 else jnp.hstack(parts)
         return self.replace(linear=jax.tree.map(stack, *forms), by_rows=True)
@@ -222,6 +240,15 @@ class Problem(Module):
             require_size("The Jacobian of Nonlinear", (rows, rows), _NO_FORWARD_MODE)
         ineq, eq = (jax.jacfwd if is_tall else jax.jacrev)(self.nonlinear)(self.varying(x))
         return jnp.vstack([ineq, self.linear.G]), jnp.vstack([eq, self.linear.A])
+
+    def jacobian(self, x: jax.Array) -> Matrix:
+        """Both `jacobians` as one matrix, which is sparse if the patterns are known."""
+        if self.sparsity is None:
+            return jnp.vstack(self.jacobians(x))
+        x = self.varying(x)
+        times = jax.linearize(lambda x: jnp.hstack(self.constraints(x)), x)[1]
+        transposed = lambda weights: jax.linear_transpose(times, x)(weights)[0]
+        return sparse_matrix("A", self.sparsity.jacobian.entries(times, transposed, x))
 
     @jax.jit
     def row_force(self, x: jax.Array, ineq: jax.Array, eq: jax.Array) -> jax.Array:
@@ -333,22 +360,22 @@ class Problem(Module):
     @property
     def reverse_only(self) -> bool:
         """Whether a `custom_vjp` bars forward mode from a user's function."""
-        return any(function.program.reverse_only for function in self._functions())
+        return any(function.program.reverse_only for function in functions_in(self))
 
     @property
     def has_kinks(self) -> bool:
         """Whether the objective uses an operation such as `abs`, `max` or a norm."""
-        return any(function.program.has_kinks for function in _traced_in(self.objective))
+        return any(function.program.has_kinks for function in functions_in(self.objective))
 
     @property
     def length(self) -> int:
         """The number of operations in the user's functions."""
-        return sum(function.program.length for function in self._functions())
+        return sum(function.program.length for function in functions_in(self))
 
     @property
     def has_hessian(self) -> bool:
         """Whether forward mode can pass through the gradients of the objective and the rows."""
-        if not any(function.program.has_custom_rules for function in self._functions()):
+        if not any(function.program.has_custom_rules for function in functions_in(self)):
             return True
         total = lambda x: self._smooth(x) + jnp.hstack(self.with_bounds_only().nonlinear(x)).sum()
         try:
@@ -356,14 +383,6 @@ class Problem(Module):
         except (TypeError, ValueError, NotImplementedError):
             return False
         return not self.reverse_only
-
-    def _functions(self) -> list[Traced]:
-        return _traced_in(self)
-
-
-def _traced_in(tree: PyTree) -> list[Traced]:
-    is_traced = lambda node: isinstance(node, Traced)
-    return list(filter(is_traced, jax.tree.leaves(tree, is_leaf=is_traced)))
 
 
 def flat_problem(

@@ -1,5 +1,6 @@
 """The compiled part of `minimize`: pick the solver, run it, and attach the derivative."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,18 +14,25 @@ from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import History, Multipliers, Solution
 from jaxgp.core.status import has_point
 from jaxgp.penalties.flat import Part
+from jaxgp.sets.nonlinear import NonlinearConstraints
+from jaxgp.sets.points import Layout
 from jaxgp.smooth import loop
 from jaxgp.smooth.blocks import Block
-from jaxgp.smooth.defaults import default_solver, require_suitable
+from jaxgp.smooth.defaults import LARGEST_SCALED, default_solver, require_suitable
 from jaxgp.smooth.derivative import rules as derivative
 from jaxgp.smooth.method import Solver, Start
-from jaxgp.smooth.problem import Objective, Problem, flat_problem
-from jaxgp.tracing.closures import Traced
+from jaxgp.smooth.problem import Objective, Problem, Sparsity, flat_problem
+from jaxgp.smooth.solvers.barrier import Barrier
+from jaxgp.smooth.sparsity import find_sparsity
+from jaxgp.tracing.closures import Traced, functions_in
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
+from jaxgp.xla.on_demand import Result, on_demand
 
 # Reverse mode stores every unrolled step, so the default is short.
 DEFAULT_UNROLLED_STEPS = 100
+# A Hessian that computes up to this many numbers takes under a millisecond.
+LIGHT_WORK = 2**18
 
 
 class Warm(NamedTuple):
@@ -43,11 +51,25 @@ class Request(NamedTuple):
     x0: PyTree
     options: Options
     warm: Warm | None
+    sparsity: Sparsity | None = None
 
     def problem(self) -> Problem:
         """The flat problem, in the view by projection."""
         problem = flat_problem(self.objective, self.blocks, self.x0, self.options.tol)
-        return problem.replace(penalty=self.penalty, unrolled=self.options.unrolled)
+        return problem.replace(
+            penalty=self.penalty,
+            unrolled=self.options.unrolled,
+            hopeful=self.options.hopeful,
+            sparsity=self.sparsity,
+        )
+
+
+def launch(compiled: Callable[[Request], Result], request: Request) -> Result:
+    """Call a compiled solve from the door."""
+    request = request._replace(sparsity=_sparsity(request))
+    work = sum(function.program.work for function in functions_in(request))
+    is_light = work * Layout.of(request.x0).size <= LIGHT_WORK
+    return on_demand(compiled, request, is_light=is_light)
 
 
 @jax.jit
@@ -77,6 +99,18 @@ def solve(request: Request) -> Solution:
     fixed = lax.stop_gradient((problem.x0, problem.tol))
     answer = derivative.implicit_answer(problem.replace(x0=fixed[0], tol=fixed[1]), outcome)
     return _solution(problem, method, outcome, answer)
+
+
+def _sparsity(request: Request) -> Sparsity | None:
+    """The patterns, for a solve that names `Barrier` or is large enough to default to it."""
+    solver, size = request.options.solver, Layout.of(request.x0).size
+    is_named = isinstance(solver, Barrier)
+    is_nonlinear = any(isinstance(block.set, NonlinearConstraints) for block in request.blocks)
+    if request.penalty or not (
+        is_nonlinear and (is_named or (solver is None and size > LARGEST_SCALED))
+    ):
+        return None
+    return find_sparsity(request._replace(warm=None), insist=is_named)
 
 
 def _in_dtype(solver: Solver, dtype: DTypeLike) -> Solver:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core.arrays import cut, epsilon, largest, quotient
+from jaxgp.linalg import matrices
 from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.probes import pattern, probe
 from jaxgp.smooth.problem import Problem, Sample
@@ -120,11 +121,11 @@ def _row_rates(problem: Problem, state: State) -> tuple[jax.Array, jax.Array, St
     x = state.x
     if not problem.by_rows:
         return jnp.zeros_like(x), jnp.zeros_like(x), state
-    jacobian, values = jnp.vstack(problem.jacobians(x)), jnp.concatenate(problem.constraints(x))
-    sizes = jnp.abs(values) + jnp.abs(jacobian) @ jnp.abs(x)
+    jacobian, values = problem.jacobian(x), jnp.concatenate(problem.constraints(x))
+    sizes = jnp.abs(values) + abs(jacobian) @ jnp.abs(x)
     weights = jnp.where(sizes > 0, 1 / sizes, 0)
     is_tie = jnp.abs(values - jacobian @ x) <= epsilon(x) ** 0.5 * sizes
-    rates = (largest((weights * kind)[:, None] * jacobian, axis=0) for kind in (~is_tie, is_tie))
+    rates = (matrices.largest(matrices.scaled(jacobian, weights * k), 0) for k in (~is_tie, is_tie))
     ineq, eq = cut(weights / max(len(weights), 1), state.ineq.size)
     return next(rates), next(rates), state._replace(ineq=ineq, eq=eq)
 

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxgp.core.module import Module, PyTree, static
@@ -18,6 +17,7 @@ from jaxgp.tracing import reroll
 from jaxgp.tracing.forward import in_forward_mode, reverses
 from jaxgp.tracing.program import Program, is_float
 from jaxgp.xla.internals import CHANGED, body_of, rewired
+from jaxgp.xla.on_demand import is_staging
 
 # Past this many Python numbers, passing each as an argument costs more than it saves.
 MOST_HOISTED_LITERALS = 256
@@ -37,6 +37,12 @@ class Traced(Module):
     def __call__(self, *args: PyTree) -> PyTree:
         evaluate = _evaluate_apart if self.program.length > LONGEST_INLINED else _evaluate
         return self.program.outputs.unflatten(evaluate(self.program, self.numbers, args))
+
+
+def functions_in(tree: PyTree) -> list[Traced]:
+    """The traced functions that a pytree holds."""
+    is_traced = lambda node: isinstance(node, Traced)
+    return list(filter(is_traced, jax.tree.leaves(tree, is_leaf=is_traced)))
 
 
 def _evaluate(program: Program, numbers: list[jax.Array], args: PyTree) -> list[jax.Array]:
@@ -122,7 +128,7 @@ def _with_numbers_as_inputs(jaxpr: Jaxpr, arrays: list[Any]) -> tuple[Jaxpr, lis
 
     # Under the user's jit, Python numbers cannot change, and XLA simplifies constants.
     count = sum(is_float_literal(atom) for equation in equations for atom in equation.invars)
-    if count <= MOST_HOISTED_LITERALS and not isinstance(jnp.zeros(1), jax.core.Tracer):
+    if count <= MOST_HOISTED_LITERALS and not is_staging():
         equations = [eqn.replace(invars=list(map(as_input, eqn.invars))) for eqn in equations]
     return rewired(jaxpr, [*inputs, *jaxpr.invars], equations, jaxpr.outvars), numbers
 

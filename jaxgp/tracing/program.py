@@ -6,6 +6,7 @@ too, with the rules that it calls in turn, until each calls only itself or one b
 
 import contextlib
 import functools
+import math
 import weakref
 from collections.abc import Hashable
 from typing import Any
@@ -31,6 +32,7 @@ class Program:
         outputs: The structure of the results.
         forward: Whether its derivatives are to be built in forward mode.
         length: The number of operations.
+        work: How many numbers they compute, or infinity if any is in a loop.
         has_loop: Whether it holds a `while_loop`.
         has_kinks: Whether it holds an operation that is not smooth everywhere. A norm has a root.
         reverse_only: Whether it holds a `custom_vjp`, which bars forward mode.
@@ -44,6 +46,9 @@ class Program:
         self.has_loop, self.reverse_only = uses("while"), uses("custom_vjp")
         self.has_custom_rules = forward or self.reverse_only or uses("custom_jvp")
         self.has_kinks = not KINKS.isdisjoint(names)
+        results = (var.aval for eqn in equations_in(jaxpr) for var in eqn.outvars)
+        work = sum(getattr(result, "size", 0) for result in results)
+        self.work = math.inf if self.has_loop or uses("scan") else work
         self.key: Hashable = object()
         # Whatever the reason, a function that is not understood equals no other.
         with contextlib.suppress(Exception):

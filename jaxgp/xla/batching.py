@@ -19,11 +19,13 @@ from jaxgp.xla.kernels import without_hoisting
 from jaxgp.xla.sharding import on_each_device, pad_batch, spread_of
 
 
-def chunked(function: Function, width: int, prepare: Function | None = None) -> Function:
+def chunked(
+    function: Function, width: int, prepare: Function | None = None, alone: Function | None = None
+) -> Function:
     """Return `function` with a `vmap` rule that on a CPU maps `width` problems at a time.
 
     With `prepare`, the result computes `function(prepare(first), *rest)`, and a batch that shares
-    `first` prepares it once.
+    `first` prepares it once. A call outside any batch may then go through `alone(that, *args)`.
 
     Every traced value must be an argument, not a closure. The result has no reverse-mode
     derivative, so it belongs inside a `custom_jvp` or a `custom_linear_solve`.
@@ -34,7 +36,7 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
         return _with_rule(function, function, width)
     prepare = own_settings(jax.jit(prepare))
     whole = lambda first, *rest: function(prepare(first), *rest)
-    call = custom_vmap(whole)
+    call = custom_vmap(own_settings(lambda *args: alone(whole, *args)) if alone else whole)
 
     @call.def_vmap
     def rule(size: int, batched: list[PyTree], first: PyTree, *rest: PyTree) -> PyTree:

@@ -3,7 +3,8 @@
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
+
+from jaxgp.xla.on_demand import is_staging
 
 T = TypeVar("T")
 
@@ -16,5 +17,4 @@ def on_device(tables: T) -> T:
 
 def opaque(tables: T) -> T:
     """Under `jit`, hide that the arrays are constants. XLA folds them one entry at a time."""
-    is_staged = isinstance(jnp.zeros(1), jax.core.Tracer)
-    return jax.lax.optimization_barrier(tables) if is_staged else tables
+    return jax.lax.optimization_barrier(tables) if is_staging() else tables

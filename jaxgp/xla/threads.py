@@ -48,7 +48,7 @@ def map_slices(
     with ThreadPoolExecutor(core_count()) as pool:
         for count in pool.map(run, range(0, size, chunk)):
             done(count)
-    return jax.device_put(outputs, may_alias=True)
+    return outputs
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

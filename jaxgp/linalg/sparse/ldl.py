@@ -8,6 +8,7 @@ With `B` for the entries below a panel, whose diagonal tile is `LDL'`, eliminati
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxgp.xla import control
 
 # For tiles up to this width, calling a matrix product costs more than computing it.
 _WIDEST_UNROLLED = 8
+Floored = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 class Factor(NamedTuple):
@@ -44,14 +46,18 @@ class Factor(NamedTuple):
     margin: jax.Array
 
 
-def factor(plan: Plan, entries: jax.Array, diagonal: jax.Array, floors: jax.Array) -> Factor:
+def factor(
+    plan: Plan, entries: jax.Array, diagonal: jax.Array, floors: jax.Array, any_sign: bool = False
+) -> Factor:
     """Factor the matrix with this diagonal, and these entries off it.
 
     Each pivot is given the sign of its floor and at least its size, since rounding can leave
-    nothing of a pivot whose row depends on earlier ones.
+    nothing of a pivot whose row depends on earlier ones. With `any_sign`, one that is larger
+    than its floor keeps its own sign.
     """
+    floored = functools.partial(_floored, any_sign=any_sign)
     leaves, tiles, is_leaf = plan.leaves, plan.tiles, plan.slots == NOWHERE
-    leaf_pivots = jnp.where(is_leaf, _floored(diagonal, floors), jnp.inf)
+    leaf_pivots = jnp.where(is_leaf, floored(diagonal, floors), jnp.inf)
     links = add_at(jnp.zeros(len(leaves.nodes), diagonal.dtype), plan.links, entries)
     ratios = links / pick(leaf_pivots, leaves.nodes)
 
@@ -59,10 +65,11 @@ def factor(plan: Plan, entries: jax.Array, diagonal: jax.Array, floors: jax.Arra
     stored = add_at(jnp.zeros(size, diagonal.dtype), plan.places, jnp.append(entries, diagonal))
     stored = add_at(stored, leaves.targets, -pick(ratios, leaves.left) * pick(links, leaves.right))
     slot_floors = take(floors, tiles.nodes, fill=1)
-    _, found, inverses, _, _, couplings = _factor_tiles(tiles, stored, slot_floors)
+    _, found, inverses, _, _, couplings = _factor_tiles(tiles, stored, slot_floors, floored)
 
-    pivots = _floored(found, slot_floors)
+    pivots = floored(found, slot_floors)
     margins = jnp.where(is_leaf, diagonal, pick(found.ravel(), plan.slots)) / floors
+    margins = jnp.abs(margins) if any_sign else margins
     # A minimum need not carry a NaN on every backend.
     margin = jnp.where(jnp.isnan(margins), 0, margins).min()
     columns = leaves.by_slot.arrange(ratios), leaves.by_node.arrange(ratios)
@@ -105,7 +112,7 @@ class _Tiled(NamedTuple):
     couplings: jax.Array
 
 
-def _factor_tiles(tiles: Tiles, stored: jax.Array, floors: jax.Array) -> _Tiled:
+def _factor_tiles(tiles: Tiles, stored: jax.Array, floors: jax.Array, floored: Floored) -> _Tiled:
     """Eliminate the panels. `stored` has the diagonal tiles, and then the others."""
     width = floors.shape[-1]
 
@@ -118,12 +125,13 @@ def _factor_tiles(tiles: Tiles, stored: jax.Array, floors: jax.Array) -> _Tiled:
         return now._replace(**{k: with_entry(getattr(now, k), chunk, v) for k, v in parts.items()})
 
     def factor_panels(chunk: jax.Array, now: _Tiled) -> _Tiled:
-        found, inverses = _factor_dense(read(now, 0, floors.shape[1], chunk), entry(floors, chunk))
+        panels = read(now, 0, floors.shape[1], chunk)
+        found, inverses = _factor_dense(panels, entry(floors, chunk), floored)
         return write(now, chunk, found=found, inverses=inverses)
 
     def solve_tiles(chunk: jax.Array, now: _Tiled) -> _Tiled:
         own = lambda table: pick(_unchunked(table), entry(tiles.panels, chunk))
-        inverses, pivots = own(now.inverses), _floored(own(now.found), own(floors))
+        inverses, pivots = own(now.inverses), floored(own(now.found), own(floors))
         uppers = _product(inverses, read(now, floors.size * width, tiles.rows.shape[1], chunk))
         # XLA would fold the transpose into the next product, which then runs half as fast.
         lowers = lax.optimization_barrier(uppers.mT / pivots[:, None, :])
@@ -146,14 +154,16 @@ def _factor_tiles(tiles: Tiles, stored: jax.Array, floors: jax.Array) -> _Tiled:
     return control.for_each(0, tiles.levels, eliminate_level, start)
 
 
-def _factor_dense(upper: jax.Array, floors: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _factor_dense(
+    upper: jax.Array, floors: jax.Array, floored: Floored
+) -> tuple[jax.Array, jax.Array]:
     """`D` as found and `L⁻¹` for a stack of tiles, of which only the upper triangles are read."""
     index = jnp.arange(upper.shape[-1], dtype=jnp.int32)
 
     def clear_column(k: jax.Array, table: jax.Array) -> jax.Array:
         # Left of its pivot, row k holds L⁻¹ by now. To the right, it also stands for column k.
         row = entry(table, k, axis=1)
-        pivot = _floored(entry(row, k, axis=1), entry(floors, k, axis=1))
+        pivot = floored(entry(row, k, axis=1), entry(floors, k, axis=1))
         ratios = jnp.where(index > k, row / pivot[:, None], 0)
         # As one array, these are computed once and not for each entry of the table.
         ratios, row = lax.optimization_barrier(jnp.stack([ratios, jnp.where(index == k, 1, row)]))
@@ -173,8 +183,9 @@ def _product(left: jax.Array, right: jax.Array) -> jax.Array:
     return functools.reduce(jnp.add, terms)
 
 
-def _floored(pivots: jax.Array, floors: jax.Array) -> jax.Array:
-    return jnp.sign(floors) * jnp.maximum(jnp.abs(pivots), jnp.abs(floors))
+def _floored(pivots: jax.Array, floors: jax.Array, any_sign: bool) -> jax.Array:
+    signs = jnp.where(jnp.abs(pivots) > jnp.abs(floors), pivots, floors) if any_sign else floors
+    return jnp.sign(signs) * jnp.maximum(jnp.abs(pivots), jnp.abs(floors))
 
 
 def _unchunked(table: jax.Array) -> jax.Array:

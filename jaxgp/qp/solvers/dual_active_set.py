@@ -72,6 +72,8 @@ class State(NamedTuple):
     moved: jax.Array
     step_size: jax.Array
     status: jax.Array
+    # Only for elastic rows: see `capped.py`.
+    spent: jax.Array | None = None
 
 
 class Move(NamedTuple):
@@ -83,6 +85,7 @@ class Move(NamedTuple):
         completes: Whether the chosen row gets all the way. If not, a working row blocks it.
         pivot_row: That row, or the blocker.
         enters: Whether it joins the working set.
+        pivots: Whether the working set changes at all.
     """
 
     shift: jax.Array
@@ -90,6 +93,7 @@ class Move(NamedTuple):
     completes: jax.Array
     pivot_row: jax.Array
     enters: jax.Array
+    pivots: jax.Array
 
 
 class DualActiveSet(QPSolver):
@@ -168,25 +172,16 @@ class DualActiveSet(QPSolver):
         )
 
     def step(self, work: Work, state: State) -> State:
-        releasing, sign, full = _aim(work, state)
-        move, progress = _ratio_test(state, releasing, sign, full)
-        after = state._replace(**progress, **_advance(work, state, move, releasing, sign))
-        row, wanted, ready = _next_row(work, after, move)
-        pivot_column, column = _read_columns(work, state, move, wanted)
-        pivot, overlap = _pivot(move, pivot_column, row)
-        tableau = state.tableau.apply(pivot)
-        # A row that comes straight back has its own entry from the pivot alone.
-        comes_back = _flips(state, move) & (jnp.arange(len(column)) == row)
-        column -= pivot.weight * overlap * pivot.vector
-        column = jnp.where(comes_back, -pivot.weight, column)
-        ready &= tableau.has_room()
-        return after._replace(tableau=tableau, row=row, column=column, ready=ready)
+        releasing, sign, full = aim(work, state)
+        move, progress = ratio_test(state, releasing, sign, full)
+        return take(work, state._replace(**progress), move, releasing, sign)
 
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:
         qp, anchor, factors = work.problem, state.anchor, work.factors
         x = anchor.x - _push(factors, state.multipliers - anchor.multipliers)
         kept = jnp.where(state.side * state.multipliers < 0, 0, state.multipliers)
         point = qp.unstack(x, kept * factors.row_scale / (work.cost_scale * anchor.pull))
+        point = qp.onto_bounds(point, qp.unstack(x, state.side).bounds)
 
         own = jnp.arange(len(state.column)) == state.row
         sign = jnp.where(entry(state.values > work.upper, state.row), 1, -1)
@@ -202,7 +197,7 @@ class DualActiveSet(QPSolver):
 
 
 @fused
-def _aim(work: Work, state: State) -> tuple[jax.Array, ...]:
+def aim(work: Work, state: State) -> tuple[jax.Array, ...]:
     """Which way the chosen row's multiplier must move, and how far to make the row tight.
 
     A working row is chosen only for `releasing` a multiplier of the wrong sign.
@@ -216,12 +211,12 @@ def _aim(work: Work, state: State) -> tuple[jax.Array, ...]:
 
 
 @fused
-def _ratio_test(
+def ratio_test(
     state: State, releasing: jax.Array, sign: jax.Array, full: jax.Array
 ) -> tuple[Move, dict[str, Any]]:
     """Cut the move short where the multiplier of a working row reaches zero."""
     rate = sign * state.side * state.column
-    blocks = (rate > DEPENDENT * epsilon(rate)) & ~releasing
+    blocks = is_moving(rate) & ~releasing
     # The row that blocks first loses the largest share of its multiplier in a unit step.
     shares = rate / jnp.abs(jnp.maximum(state.side * state.multipliers, 0))
     blocker, share = arg_near_largest(jnp.where(blocks, shares, 0))
@@ -230,15 +225,35 @@ def _ratio_test(
     shift, row = jnp.where(happens, sign * size, 0), jnp.where(completes, state.row, blocker)
     # A dead end proves infeasibility only from values that were just recomputed.
     is_infeasible = state.ready & ~happens & ~state.moved
-    return Move(shift, happens, completes, row, completes & ~releasing), dict(
+    return Move(shift, happens, completes, row, completes & ~releasing, happens), dict(
         status=first_status((is_infeasible, Status.INFEASIBLE), otherwise=state.status),
         moved=state.moved | happens,
         step_size=jnp.where(happens, size, state.step_size),
     )
 
 
+def is_moving(rates: jax.Array) -> jax.Array:
+    """Which of these rates of the multipliers are positive by more than rounding."""
+    return rates > DEPENDENT * epsilon(rates)
+
+
+def take(work: Work, state: State, move: Move, releasing: jax.Array, sign: jax.Array) -> State:
+    """Make the move, pivot, and read the next row's column."""
+    after = state._replace(**_advance(work, state, move, releasing, sign))
+    row, wanted, ready = _next_row(work, after, move)
+    pivot_column, column = _read_columns(work, state, move, wanted)
+    pivot, overlap = _pivot(move, pivot_column, row)
+    tableau = state.tableau.apply(pivot)
+    # A row that comes straight back has its own entry from the pivot alone.
+    comes_back = _flips(state, move) & (jnp.arange(len(column)) == row)
+    column -= pivot.weight * overlap * pivot.vector
+    column = jnp.where(comes_back, -pivot.weight, column)
+    ready &= tableau.has_room()
+    return after._replace(tableau=tableau, row=row, column=column, ready=ready)
+
+
 def _flips(state: State, move: Move) -> jax.Array:
-    return move.happens & (jnp.arange(len(state.column)) == move.pivot_row)
+    return move.pivots & (jnp.arange(len(state.column)) == move.pivot_row)
 
 
 @fused
@@ -275,7 +290,7 @@ def _read_columns(work: Work, state: State, move: Move, row: jax.Array) -> tuple
 
 
 def _pivot(move: Move, column: jax.Array, row: jax.Array) -> tuple[Pivot, jax.Array]:
-    pivot = pivot_on(move.pivot_row, column, move.enters, move.happens)
+    pivot = pivot_on(move.pivot_row, column, move.enters, move.pivots)
     weight, overlap = together((pivot.weight, entry(pivot.vector, row)))
     return pivot._replace(weight=weight), overlap
 

@@ -121,8 +121,10 @@ class InteriorPoint(QPSolver):
         )
 
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:
+        held = state.active & work.problem.has_slack & state.is_polished
+        sides = work.problem.bound_part(held.astype(qp.q.dtype))
         return Proposal(
-            work.problem.to_point(qp, state.at),
+            qp.onto_bounds(work.problem.to_point(qp, state.at), sides),
             work.problem.certificate(qp, state.at.z, state.direction),
             is_clean=state.is_polished,
             has_progressed=state.schedule.is_closer,

@@ -28,6 +28,8 @@ IDLE_BEFORE_REVIEW = 3
 FIRST_ROUTINE_REVIEW = 32
 # A step is short if it moves each variable by less than epsilon to this power of its size.
 SHORT_STEP_POWER = 0.25
+# Where steps are short, a residual above this shows that the scale belongs to a distant point.
+STALE_RESIDUAL = 1e3
 # A step that gains less than this share of a value near zero is a crawl.
 CRAWL = 1e-2
 # A scale has shifted if the same point's violation grows by this factor in it.
@@ -132,7 +134,7 @@ class Monitor(NamedTuple):
         reason = self._reason_to_end(watch, progress.is_finite)
         is_routine = (watch.steps >= FIRST_ROUTINE_REVIEW) & (watch.steps & (watch.steps - 1) == 0)
         due = ~(now.pending > self.problem.tol) | is_routine | (watch.idle == IDLE_BEFORE_REVIEW)
-        due |= reason != RUNNING
+        due |= (reason != RUNNING) | (progress.is_short & (now.residual > STALE_RESIDUAL))
         due = jnp.where(self.is_on_trial(watch), self._has_stood_trial(watch), due)
         due |= (reason > Status.STALLED) | self._escape(point).is_due(progress.growth)
         return watch._replace(due=due, reason=reason)
@@ -179,7 +181,7 @@ class Monitor(NamedTuple):
         is_refused = (watch.steps == 0) & (reason == Status.INFEASIBLE)
         status = first_status(
             (~is_open, watch.status),
-            ((reason == Status.NONFINITE) | is_refused, reason),
+            ((reason >= Status.NONFINITE) | is_refused, reason),
             (is_solved & (must_end | (not self._has_fixed_length)), Status.SUCCESS),
             ((watch.steps == 0) & jnp.isnan(now.residual), Status.NONFINITE),
             # A trial is not counted, so it may go past the limit.

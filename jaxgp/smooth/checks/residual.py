@@ -9,10 +9,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.smooth.checks.scale import ROUNDING_ERRORS, Scale
+from jaxgp.smooth.checks.scale import Scale
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.xla.reductions import fold
+
+# A relative error of this many epsilons may be rounding, since probes can underrate the scale.
+NOISY_RESIDUAL = 64
 
 
 class Errors(NamedTuple):
@@ -41,7 +44,7 @@ def errors(problem: Problem, state: State, scale: Scale) -> Errors:
         violation = largest(jnp.where(is_slack, 0, gaps))
         relative = jnp.concatenate([relative, jnp.where(is_slack, unneeded, gaps)])
         plain = jnp.concatenate([plain, jnp.where(is_slack, 0, jnp.abs(values))])
-    plain = jnp.where(relative <= ROUNDING_ERRORS * epsilon(plain), 0, plain)
+    plain = jnp.where(relative <= NOISY_RESIDUAL * epsilon(plain), 0, plain)
     residual, pending = fold(maxima=[relative, [relative, plain]])
     return Errors(residual, violation, pending)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import select
+from jaxgp.linalg import matrices
 from jaxgp.smooth.method import State
 from jaxgp.smooth.probes import Probe, probe
 from jaxgp.smooth.problem import Problem
@@ -74,7 +75,7 @@ def measure(problem: Problem, state: State, has_stopped: jax.Array, is_first: ja
         slope = jnp.maximum(slope, least * jnp.maximum(length, 1))
         return Scale.unit(state)._replace(length=length, slope=slope)
 
-    rows, weights = jnp.abs(jnp.vstack(problem.jacobians(state.x))), jnp.abs(state.multipliers)
+    rows, weights = abs(problem.jacobian(state.x)), jnp.abs(state.multipliers)
     sizes = problem.sizes(state.x)
     eps, tol = epsilon(sizes), DEFAULT_TOL[sizes.dtype]
     is_zero = has_stopped & (jnp.abs(state.x) <= eps**0.5 * sizes)
@@ -92,7 +93,7 @@ def measure(problem: Problem, state: State, has_stopped: jax.Array, is_first: ja
         length,
         slope,
         jnp.maximum(row, least),
-        jnp.minimum(largest(rows / slope, axis=1), 1 / least),
+        jnp.minimum(matrices.largest(matrices.scaled(rows, 1, 1 / slope), 1), 1 / least),
     )
 
 

@@ -21,6 +21,7 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
+from jaxgp.linalg import matrices
 from jaxgp.linalg.conditions import Conditions, dense_inverse
 from jaxgp.linalg.independent import independent_rows
 from jaxgp.linalg.minres import Operator, minres
@@ -75,9 +76,10 @@ def anchor_of(problem: Problem, outcome: Outcome) -> Anchor:
     sizes *= lax.rsqrt(jnp.where(energy > jnp.finfo(energy.dtype).tiny ** 0.8, energy, 1))
     active, unknowns = jnp.zeros(0, bool), None
     if problem.by_rows:
-        rows = jnp.vstack(problem.jacobians(point.x)) * sizes
-        active, norms = active_rows(problem, point, scale), largest(rows, axis=1)
-        if len(rows) > TALL * problem.size:
+        rows = matrices.scaled(problem.jacobian(point.x), 1, sizes)
+        active, norms = active_rows(problem, point, scale), matrices.largest(rows, 1)
+        if len(norms) > TALL * problem.size:
+            rows = jnp.vstack(problem.jacobians(point.x)) * sizes
             free_rows = quotient(rows, norms[:, None]) * (active[:, None] & ~(at_lower | at_upper))
             chosen = independent_rows(free_rows, epsilon(rows) ** 0.5)
             active = jnp.zeros_like(active).at[chosen].set(True, mode="drop")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest, quotient
+from jaxgp.core.status import RUNNING, Status, has_point
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
@@ -85,11 +86,17 @@ class LocalModel(NamedTuple):
             # Even where the step is kept, wild multipliers would spoil the next Hessian.
             tame = jnp.where(is_wild & ~last.elastic, 0, step.multipliers)
             step = step._replace(multipliers=tame)
-            return Attempt(step, hessian, last.elastic | yields, firms, firms | yields)
+            again = (firms | yields) & ~self.needs_rescue(step)
+            return Attempt(step, hessian, last.elastic | yields, firms, again)
 
-        blank = Step(state.x, state.multipliers, state.x, no, no)
+        blank = Step(state.x, state.multipliers, state.x, no, jnp.int32(RUNNING))
         start = Attempt(blank, jnp.diag(state.x), violation > funnel.width, no, state.running)
         return control.while_loop(lambda last: last.again, attempt, start)
+
+    def needs_rescue(self, step: Step) -> jax.Array:
+        """Whether the subproblem was left undecided because its rescue was left out."""
+        is_undecided = has_point(step.status) & (step.status != Status.SUCCESS)
+        return is_undecided & (self.problem.hopeful and self.problem.is_nonlinear)
 
     def violation_at(self, x: jax.Array) -> jax.Array:
         """The violation of the true rows, as the funnel measures it."""
@@ -129,7 +136,8 @@ class LocalModel(NamedTuple):
         limits = jnp.maximum(problem.lb - x, -reach), jnp.minimum(problem.ub - x, reach)
         model = metric / factor, gradient, jacobian, (lower, upper), limits
         # Rows linearized away from a feasible point are often nearly dependent or at odds.
-        return solve_subproblem(*model, state.ineq.size, rescue=problem.is_nonlinear), hessian
+        rescue = problem.is_nonlinear and not problem.hopeful
+        return solve_subproblem(*model, state.ineq.size, rescue), hessian
 
     def _forces(self, gradient: jax.Array) -> jax.Array:
         """The force on each variable, from the objective and through the rows."""

@@ -24,7 +24,12 @@ class Step(NamedTuple):
     multipliers: jax.Array
     bounds: jax.Array
     solved: jax.Array
-    infeasible: jax.Array
+    status: jax.Array
+
+    @property
+    def infeasible(self) -> jax.Array:
+        """Whether the rows have no common point."""
+        return self.status == Status.INFEASIBLE
 
 
 def solve_subproblem(
@@ -54,7 +59,7 @@ def solve_subproblem(
         above - jnp.pad(below, (inequalities, 0)),
         solution.multipliers.bounds,
         has_point(solution.status) & (solution.residual <= default_tolerance(q.dtype) ** (1 / 3)),
-        solution.status == Status.INFEASIBLE,
+        solution.status,
     )
 
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import PyTree, select
-from jaxgp.core.status import Status, first_status
+from jaxgp.core.status import UNFINISHED, Status, first_status
 from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.acceptance import SHORT_STEP, Plan, search
@@ -162,6 +162,7 @@ def _status(model: LocalModel, plan: Plan, own: Memory) -> jax.Array:
     # The elastic model squares the violation, so it cannot tell a smaller one from zero.
     is_clear = own.funnel.measure(model.rows.violation()) > eps**0.5
     return first_status(
+        (model.needs_rescue(plan.step), UNFINISHED),
         (gives_up & is_stationary & is_clear & ~own.funnel.was_feasible, Status.INFEASIBLE),
         (gives_up | (own.radius < eps**2), Status.STALLED),
     )

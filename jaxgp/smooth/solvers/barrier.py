@@ -1,0 +1,241 @@
+"""A primal-dual barrier method for large, sparse nonlinear programs."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgp.core.arrays import cut, epsilon, largest, quotient
+from jaxgp.core.module import PyTree, select
+from jaxgp.core.status import Status, first_status
+from jaxgp.linalg import matrices
+from jaxgp.smooth.method import MOST_TRIALS, Solver, State
+from jaxgp.smooth.probes import pattern
+from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.acceptance import DECREASE, SHORT_STEP, SHRINK
+from jaxgp.smooth.rows.barrier_model import BarrierModel, Interior, Newton, Units
+from jaxgp.smooth.rows.funnel import ESCAPES, Funnel, step_aside
+from jaxgp.smooth.search.backtracking import Trial, backtrack, linear_noise
+
+# The first μ, from a cold start and from one with multipliers. Slacks start at a tenth of it.
+COLD, WARM, FIRST_SLACK = 1e-1, 1e-4, 0.1
+# As in IPOPT, μ falls to the smaller of this share and this power, once the error is within this
+# multiple of it; and a step goes at most this share of the way to the boundary, or 1 - μ.
+MU_SHARE, MU_POWER, CENTERED, TO_BOUNDARY = 0.2, 1.5, 10.0, 0.99
+# A slack and a multiplier that both vanish are each the root of μ, and must get below rounding.
+LEAST_MU_POWER = 1.5
+# A slack or a multiplier below epsilon to this power is reported as zero.
+ZERO_POWER = 0.75
+# No step moves a variable by more than this many times its size.
+LONGEST_STEP = 10.0
+
+
+class Memory(NamedTuple):
+    """What the method carries. It `restarts` the slacks before a step that has a new purpose."""
+
+    units: Units
+    interior: Interior
+    funnel: Funnel
+    restarts: jax.Array
+    shift: jax.Array
+    last_shift: jax.Array
+
+
+class Barrier(Solver):
+    """A primal-dual interior-point method for `Nonlinear` constraints, after IPOPT.
+
+    Each step is Newton's on the optimality conditions of `f(x) - μ·Σ log s`, where `s` are the
+    slacks of the inequalities and bounds, and `μ` falls to zero (Wächter and Biegler, 2006). It
+    costs one sparse `LDL'`, or more where the Hessian has to be shifted. The patterns of the
+    Jacobian and the Hessian are found from the traced functions.
+
+    A funnel decides between objective and violation. Where steps grow too short, the method
+    minimizes the squared violation for a while. `INFEASIBLE` means a local minimum of that, which
+    three restarts from nearby points did not escape. The history has `mu` and `elastic`.
+
+    Examples:
+        >>> disc = jaxgp.Nonlinear(ineq=lambda x: x @ x - 2)
+        >>> solution = jaxgp.minimize(jnp.sum, jnp.zeros(2), disc, solver=jaxgp.Barrier())
+        >>> print(solution.x.round(6), solution.multipliers.ineq.round(6))
+        [-1. -1.] [0.5]
+    """
+
+    uses_rows: ClassVar[bool] = True
+    scope: ClassVar[str] = "Nonlinear, and functions with second derivatives"
+
+    @classmethod
+    def handles(cls, problem: Problem) -> bool:
+        """Problems whose patterns are known."""
+        return problem.sparsity is not None
+
+    def batch_width(self, problem: Problem) -> int:
+        """A factorization is too long to share."""
+        return 1
+
+    def trials(self, problem: Problem, state: State) -> jax.Array:
+        """The way off a saddle takes several steps."""
+        return jnp.where(state.own.funnel.escapes > 0, MOST_TRIALS, 1)
+
+    def init(self, problem: Problem, state: State) -> State:
+        """Choose units, and move inside the bounds."""
+        mu = jnp.where(state.multipliers.any(), WARM, COLD).astype(state.x.dtype)
+        state = state.at(problem.sample(_inside(problem, state.x, mu)))
+        units, zero = _choose_units(problem, state), jnp.zeros_like(mu)
+        z = jnp.pad(state.multipliers / (units.rows * units.energy), (0, 2 * problem.size))
+        funnel = Funnel(jnp.ones_like(units.rows), zero + jnp.inf, jnp.array(False), jnp.int32(0))
+        interior = Interior(jnp.zeros_like(z), z, mu, zero)
+        return state._replace(own=Memory(units, interior, funnel, jnp.array(True), zero, zero))
+
+    def advance(self, problem: Problem, state: State) -> State:
+        """Lower `μ` if its problem is solved, take Newton's step, and decide on the next."""
+        own = state.own
+        model = BarrierModel.at(problem, state, own.units)
+        at = select(own.restarts, _restarted(model, own.interior), own.interior)
+        at, is_solved = _with_next_mu(model, at)
+        step = model.newton(at, own.last_shift)
+
+        misses = model.parts(model.gaps + at.s)[0]
+        violation = jnp.linalg.norm(misses)
+        funnel = select(own.funnel.width == jnp.inf, own.funnel.opened(violation), own.funnel)
+        is_clear = violation > epsilon(violation) ** 0.5
+        is_saddle = state.has_passed & (step.shift > epsilon(violation) ** 0.25)
+        is_stuck = is_solved & (at.give > 0)
+        escapes = (is_saddle | is_stuck) & (funnel.escapes < len(ESCAPES))
+        trial, reached, funnel = _search(model, at, step, funnel, violation, escapes)
+
+        moved = _moved(model, at, step, trial)
+        promise = -quotient(misses @ model.change(step), violation**2)
+        is_short = (trial.size * promise < SHORT_STEP) & is_clear & (at.give == 0)
+        funnel = select(is_short, funnel.closed(reached), funnel)
+        funnel = select(escapes, funnel._replace(width=jnp.full_like(reached, jnp.inf)), funnel)
+        funnel = funnel._replace(
+            was_feasible=funnel.was_feasible | ~is_clear, escapes=funnel.escapes + escapes
+        )
+        gives = reached > funnel.width
+        restarts = escapes | (gives != (at.give > 0))
+        fresh = Interior(
+            s=jnp.where(escapes, 0, moved.s),
+            z=jnp.where(escapes & (at.give == 0), moved.z, 0),
+            mu=jnp.where(escapes, WARM, jnp.clip(reached, moved.mu, COLD)),
+            give=jnp.where(gives, reached, 0),
+        )
+        last_shift = jnp.where(step.shift > 0, step.shift, own.last_shift)
+        own = Memory(
+            own.units, select(restarts, fresh, moved), funnel, restarts, step.shift, last_shift
+        )
+        status = first_status(
+            (is_stuck & ~escapes & is_clear & ~funnel.was_feasible, Status.INFEASIBLE),
+            ((is_stuck | ~trial.accepted) & ~restarts & (at.give > 0), Status.STALLED),
+        )
+        ineq, eq = _multipliers(model, own.interior)
+        return state.at(trial.sample)._replace(
+            ineq=ineq, eq=eq, step_size=trial.size, status=status, own=own
+        )
+
+    def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
+        """`μ` in the objective's unit, and whether the next step minimizes the violation."""
+        own = state.own
+        return {"mu": own.interior.mu * own.units.energy, "elastic": own.interior.give > 0}
+
+
+def _choose_units(problem: Problem, state: State) -> Units:
+    """Each function's change over the sizes of the variables."""
+    sizes = problem.typical
+    bend = jax.jvp(problem.gradient, (state.x,), (sizes * pattern(sizes, jnp.int32(0)),))[1]
+    energy = jnp.fmax(largest(state.gradient * sizes), largest(bend * sizes))
+    rows = matrices.largest(matrices.scaled(problem.jacobian(state.x), 1, sizes), 1)
+    values = jnp.abs(jnp.nan_to_num(jnp.hstack(problem.constraints(state.x)), neginf=0))
+    # At a row's vertex its gradient says nothing, and its value must.
+    rows = jnp.maximum(rows, values / LONGEST_STEP)
+    return Units(jnp.where(energy > 0, energy, 1), 1 / jnp.where(rows > 0, rows, 1))
+
+
+def _inside(problem: Problem, x: jax.Array, mu: jax.Array | float) -> jax.Array:
+    margin = FIRST_SLACK * mu * jnp.minimum(problem.sizes(x), problem.ub - problem.lb)
+    return jnp.clip(x, problem.lb + margin, problem.ub - margin)
+
+
+def _restarted(model: BarrierModel, at: Interior) -> Interior:
+    """Slacks that suit the point, and multipliers on the central path or as large as they were."""
+    is_general = jnp.arange(len(at.s)) < len(model.units.rows)
+    least = jnp.where(is_general, FIRST_SLACK * at.mu, epsilon(at.s) ** ZERO_POWER)
+    s = jnp.where(model.has_slack, jnp.maximum(-model.gaps, least), 0)
+    pull = jnp.where(at.z.any(), model.stationarity(at, at.z * is_general), 0)
+    z = jnp.concatenate([model.parts(at.z)[0], pull, -pull])
+    z = jnp.where(at.give > 0, quotient(model.gaps + s, at.give) * is_general, z)
+    z = jnp.where(model.has_slack, jnp.maximum(z, quotient(at.mu, s)), z * model.is_equality)
+    return at._replace(s=s, z=z)
+
+
+def _with_next_mu(model: BarrierModel, at: Interior) -> tuple[Interior, jax.Array]:
+    """Also tell whether `μ` is too small to matter, with its problem solved."""
+    eps = epsilon(at.mu)
+    is_centered = model.error(at) <= CENTERED * at.mu + eps ** (2 / 3)
+    lower = jnp.maximum(jnp.minimum(MU_SHARE * at.mu, at.mu**MU_POWER), eps**LEAST_MU_POWER)
+    return at._replace(mu=jnp.where(is_centered, lower, at.mu)), is_centered & (at.mu < eps**0.5)
+
+
+def _to_boundary(model: BarrierModel, at: Interior, now: jax.Array, change: jax.Array) -> jax.Array:
+    """The longest step, up to one, that leaves each slack or multiplier positive."""
+    share = jnp.clip(1 - at.mu, TO_BOUNDARY, 1 - epsilon(now) ** 0.5)
+    fastest = largest(jnp.where(model.has_slack, jnp.minimum(quotient(change, now), 0), 0))
+    return jnp.minimum(share / fastest, 1)
+
+
+def _search(
+    model: BarrierModel,
+    at: Interior,
+    step: Newton,
+    funnel: Funnel,
+    violation: jax.Array,
+    escapes: jax.Array,
+) -> tuple[Trial, jax.Array, Funnel]:
+    """Backtrack until the violation falls, or the barrier's value does within the funnel."""
+    problem, state, energy = model.problem, model.state, model.units.energy
+    direction, rates = step.dx * problem.typical, quotient(step.ds * model.has_slack, at.s)
+    length, eps = largest(direction / problem.sizes(state.x)), epsilon(direction)
+    misses = model.parts(model.gaps + at.s)[0]
+    stretch = quotient(misses @ model.change(step), at.give)
+    slope = jnp.where(at.give > 0, stretch, model.gradient(at) @ step.dx) - at.mu * rates.sum()
+    aside = _inside(problem, state.x + step_aside(problem, state.x, funnel.escapes), WARM)
+
+    def point_at(size: jax.Array) -> jax.Array:
+        _, lower, upper = model.parts(model.has_slack & (at.s + size * step.ds < eps**ZERO_POWER))
+        x = jnp.where(lower, problem.lb, jnp.where(upper, problem.ub, state.x + size * direction))
+        return problem.project(jnp.where(escapes, state.x + size * (aside - state.x), x))
+
+    def judge(trial: Trial) -> tuple[jax.Array, ...]:
+        after = model.misses(trial.sample.x, at.s + trial.size * step.ds)
+        reached, barrier = jnp.linalg.norm(after), -at.mu * jnp.log1p(trial.size * rates).sum()
+        stretched = quotient((after - misses) @ (after + misses), 2 * at.give)
+        rise = barrier + jnp.where(at.give > 0, stretched, (trial.slope + trial.excess) / energy)
+        allowed = DECREASE * trial.size * jnp.minimum(slope, 0)
+        lowers_value = rise <= allowed + linear_noise(state.sample) / energy * (at.give == 0)
+        # Near a solution a good step can raise both measures (Maratos, 1978), but not this one.
+        lowers_lagrangian = rise + model.parts(at.z + step.dz)[0] @ (after - misses) < 0
+        is_within = (lowers_value | lowers_lagrangian) & (reached <= TO_BOUNDARY * funnel.width)
+        lowers_violation = reached < (1 - DECREASE * trial.size) * violation
+        is_good = jnp.where(at.give > 0, lowers_value, is_within | lowers_violation)
+        is_smooth = jnp.isfinite(reached) & problem.has_finite_rows(trial.sample.x)
+        return is_smooth & (is_good | escapes | (length <= eps**0.5)), lowers_value, reached
+
+    first = jnp.minimum(_to_boundary(model, at, at.s, step.ds), LONGEST_STEP / length)
+    first, accepts = jnp.where(escapes, 1, first), lambda trial: judge(trial)[0]
+    trial = backtrack(problem, state.sample, point_at, accepts, first, SHRINK, state.running)
+    _, lowers_value, reached = judge(trial)
+    reached = jnp.where(trial.accepted, reached, violation)
+    return trial, reached, select(lowers_value, funnel, funnel.narrowed(reached))
+
+
+def _moved(model: BarrierModel, at: Interior, step: Newton, trial: Trial) -> Interior:
+    """The multipliers of equalities move as far as the point, and the others as far as they can."""
+    share = jnp.where(model.is_equality, trial.size, _to_boundary(model, at, at.z, step.dz))
+    moved = at._replace(s=at.s + trial.size * step.ds, z=at.z + share * step.dz)
+    return select(trial.accepted, moved, at)
+
+
+def _multipliers(model: BarrierModel, at: Interior) -> list[jax.Array]:
+    """Those of the user's inequalities and equalities."""
+    is_zero = (at.give > 0) | (model.has_slack & (at.z < epsilon(at.z) ** ZERO_POWER))
+    z = model.parts(jnp.where(is_zero, 0, at.z))[0]
+    return cut(z * model.units.rows * model.units.energy, model.state.ineq.size)
