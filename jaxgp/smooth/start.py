@@ -103,7 +103,9 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
     goes_on = lambda now: ~now.is_settled.all() & (now.rounds < MOST_ROUNDS) & state.running
     end = control.while_loop(goes_on, improve, start)
     sizes = jnp.where(end.is_settled & (end.sizes > 0), end.sizes, first)
-    is_plain = (sizes > PLAIN_SIZES[0] * _guess(problem)) & (sizes < PLAIN_SIZES[1])
+    # Among many variables, some start small by chance.
+    least = NEGLIGIBLE if problem.sparsity else PLAIN_SIZES[0]
+    is_plain = (sizes > least * _guess(problem)) & (sizes < PLAIN_SIZES[1])
     return jnp.where(is_plain & problem.by_rows, _guess(problem), sizes)
 
 

@@ -31,6 +31,8 @@ DAMPING_POWER = 0.6
 FIRST_SHIFT, SHIFT_DECAY, SHIFT_GROWTH = 1e-4, 1 / 3, 8.0
 # That many failures pass any curvature that a scaled problem has.
 MOST_FACTORIZATIONS = 30
+# While the rows give, μ starts at this share of the violation, or the barrier would outweigh that.
+GIVING_MU = 1e-3
 
 
 class Units(NamedTuple):
@@ -93,6 +95,10 @@ class BarrierModel(NamedTuple):
         values = self.units.rows * jnp.hstack(self.problem.constraints(x)) + self.parts(s)[0]
         return jnp.where(self.parts(self.has_slack | self.is_equality)[0], values, 0)
 
+    def present_misses(self, at: Interior) -> jax.Array:
+        """`misses` at this point."""
+        return self.parts(self.gaps + at.s)[0]
+
     def change(self, step: Newton) -> jax.Array:
         """That of `misses` over a step, to first order."""
         return self.jacobian @ step.dx + self.parts(step.ds)[0]
@@ -116,13 +122,16 @@ class BarrierModel(NamedTuple):
         total, dual, primal = fold([jnp.abs(at.z)], [duals, jnp.abs(misses)])
         return jnp.maximum(primal, dual / jnp.maximum(total / len(at.z), 1))
 
-    def newton(self, at: Interior, last_shift: jax.Array) -> Newton:
-        """Solve for `x` and the general rows' multipliers. The rest follows from those."""
+    def newton(self, at: Interior, caution: jax.Array, last_shift: jax.Array) -> Newton:
+        """Solve for `x` and the general rows' multipliers. The rest follows from those.
+
+        `caution` is added to the Hessian's diagonal, as by Levenberg.
+        """
         s, z, mu, give = at
         per_slack = lambda v: jnp.where(self.has_slack, quotient(v, s), 0)
         per_multiplier = lambda v: jnp.where(self.has_slack, quotient(v, z), 0)
         _, lower, upper = self.parts(per_slack(z))
-        primal = jnp.where(self.problem.lb < self.problem.ub, lower + upper, jnp.inf)
+        primal = jnp.where(self.problem.lb < self.problem.ub, lower + upper + caution, jnp.inf)
         dual = jnp.where(self.has_slack | self.is_equality, per_multiplier(s) + give, jnp.inf)
 
         is_general = np.arange(len(z)) < len(self.units.rows)
@@ -152,6 +161,7 @@ class BarrierModel(NamedTuple):
         return columns * dx, rows * dy / weight, shift
 
     def _hessian(self, at: Interior) -> Matrix:
+        """That of the Lagrangian. Until the violation nears a minimum, Gauss-Newton does better."""
         problem, units = self.problem, self.units
         ineq, eq = cut(self.parts(at.z)[0] * units.rows, self.state.ineq.size)
         weight = jnp.where(at.give > 0, 0, 1 / units.energy)
@@ -159,7 +169,8 @@ class BarrierModel(NamedTuple):
         times = jax.linearize(gradient, self.state.x)[1]
         assert problem.sparsity
         entries = problem.sparsity.hessian.entries(times, times, self.state.x)
-        return matrices.scaled(sparse_matrix("P", entries, symmetric=True), *[problem.typical] * 2)
+        sizes = jnp.where((at.give > 0) & (2 * at.mu > GIVING_MU * at.give), 0, problem.typical)
+        return matrices.scaled(sparse_matrix("P", entries, symmetric=True), sizes, sizes)
 
     def _factor(
         self,

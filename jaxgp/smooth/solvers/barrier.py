@@ -13,7 +13,7 @@ from jaxgp.smooth.method import MOST_TRIALS, Solver, State
 from jaxgp.smooth.probes import pattern
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.acceptance import DECREASE, SHORT_STEP, SHRINK
-from jaxgp.smooth.rows.barrier_model import BarrierModel, Interior, Newton, Units
+from jaxgp.smooth.rows.barrier_model import GIVING_MU, BarrierModel, Interior, Newton, Units
 from jaxgp.smooth.rows.funnel import ESCAPES, Funnel, step_aside
 from jaxgp.smooth.search.backtracking import Trial, backtrack, linear_noise
 
@@ -23,22 +23,33 @@ COLD, WARM, FIRST_SLACK = 1e-1, 1e-4, 0.1
 # multiple of it; and a step goes at most this share of the way to the boundary, or 1 - μ.
 MU_SHARE, MU_POWER, CENTERED, TO_BOUNDARY = 0.2, 1.5, 10.0, 0.99
 # A slack and a multiplier that both vanish are each the root of μ, and must get below rounding.
-LEAST_MU_POWER = 1.5
+LEAST_MU_POWER = 2
 # A slack or a multiplier below epsilon to this power is reported as zero.
 ZERO_POWER = 0.75
 # No step moves a variable by more than this many times its size.
 LONGEST_STEP = 10.0
+# A step cut to less than this share raises the caution to at least the first, and by this factor.
+# A whole step lowers it by the last.
+CUT_SHORT, FIRST_CAUTION, CAUTION_GROWTH, CAUTION_DECAY = 0.3, 1e-3, 4.0, 0.2
 
 
 class Memory(NamedTuple):
-    """What the method carries. It `restarts` the slacks before a step that has a new purpose."""
+    """What the method carries.
+
+    Attributes:
+        restarts: Whether the slacks and multipliers are to be chosen anew.
+        resumed_mu: The `μ` to go on with once the violation has been lowered.
+        caution: What is added to the Hessian's diagonal, because steps were too long.
+        shift: The latest shift that the Hessian needed to be definite.
+    """
 
     units: Units
     interior: Interior
     funnel: Funnel
     restarts: jax.Array
+    resumed_mu: jax.Array
+    caution: jax.Array
     shift: jax.Array
-    last_shift: jax.Array
 
 
 class Barrier(Solver):
@@ -84,48 +95,34 @@ class Barrier(Solver):
         z = jnp.pad(state.multipliers / (units.rows * units.energy), (0, 2 * problem.size))
         funnel = Funnel(jnp.ones_like(units.rows), zero + jnp.inf, jnp.array(False), jnp.int32(0))
         interior = Interior(jnp.zeros_like(z), z, mu, zero)
-        return state._replace(own=Memory(units, interior, funnel, jnp.array(True), zero, zero))
+        return state._replace(own=Memory(units, interior, funnel, jnp.array(True), mu, zero, zero))
 
     def advance(self, problem: Problem, state: State) -> State:
         """Lower `μ` if its problem is solved, take Newton's step, and decide on the next."""
-        own = state.own
+        own, eps = state.own, epsilon(state.x)
         model = BarrierModel.at(problem, state, own.units)
-        at = select(own.restarts, _restarted(model, own.interior), own.interior)
-        at, is_solved = _with_next_mu(model, at)
-        step = model.newton(at, own.last_shift)
+        before = select(own.restarts, _restarted(model, own.interior), own.interior)
+        at, is_solved = _with_next_mu(model, before)
+        step = model.newton(at, own.caution, own.shift)
 
-        misses = model.parts(model.gaps + at.s)[0]
-        violation = jnp.linalg.norm(misses)
-        funnel = select(own.funnel.width == jnp.inf, own.funnel.opened(violation), own.funnel)
-        is_clear = violation > epsilon(violation) ** 0.5
-        is_saddle = state.has_passed & (step.shift > epsilon(violation) ** 0.25)
-        is_stuck = is_solved & (at.give > 0)
+        violation = jnp.linalg.norm(model.present_misses(at))
+        is_new = (own.funnel.width == jnp.inf) | ((at.mu < before.mu) & (at.give == 0))
+        funnel = select(is_new, own.funnel.opened(violation), own.funnel)
+        funnel = funnel._replace(was_feasible=funnel.was_feasible | (violation <= eps**0.5))
+        is_saddle, is_stuck = state.has_passed & (step.shift > eps**0.25), is_solved & (at.give > 0)
         escapes = (is_saddle | is_stuck) & (funnel.escapes < len(ESCAPES))
-        trial, reached, funnel = _search(model, at, step, funnel, violation, escapes)
+        trial, reached, funnel = _search(model, at, step, funnel, escapes)
 
-        moved = _moved(model, at, step, trial)
-        promise = -quotient(misses @ model.change(step), violation**2)
-        is_short = (trial.size * promise < SHORT_STEP) & is_clear & (at.give == 0)
-        funnel = select(is_short, funnel.closed(reached), funnel)
-        funnel = select(escapes, funnel._replace(width=jnp.full_like(reached, jnp.inf)), funnel)
-        funnel = funnel._replace(
-            was_feasible=funnel.was_feasible | ~is_clear, escapes=funnel.escapes + escapes
+        own = own._replace(
+            interior=_moved(model, at, step, trial),
+            funnel=funnel,
+            caution=_next_caution(model, at, step, trial),
+            shift=jnp.where(step.shift > 0, step.shift, own.shift),
         )
-        gives = reached > funnel.width
-        restarts = escapes | (gives != (at.give > 0))
-        fresh = Interior(
-            s=jnp.where(escapes, 0, moved.s),
-            z=jnp.where(escapes & (at.give == 0), moved.z, 0),
-            mu=jnp.where(escapes, WARM, jnp.clip(reached, moved.mu, COLD)),
-            give=jnp.where(gives, reached, 0),
-        )
-        last_shift = jnp.where(step.shift > 0, step.shift, own.last_shift)
-        own = Memory(
-            own.units, select(restarts, fresh, moved), funnel, restarts, step.shift, last_shift
-        )
+        own = _with_next_purpose(own, reached, escapes)
         status = first_status(
-            (is_stuck & ~escapes & is_clear & ~funnel.was_feasible, Status.INFEASIBLE),
-            ((is_stuck | ~trial.accepted) & ~restarts & (at.give > 0), Status.STALLED),
+            (is_stuck & ~escapes & ~funnel.was_feasible, Status.INFEASIBLE),
+            ((is_stuck | ~trial.accepted) & ~own.restarts & (at.give > 0), Status.STALLED),
         )
         ineq, eq = _multipliers(model, own.interior)
         return state.at(trial.sample)._replace(
@@ -172,7 +169,9 @@ def _with_next_mu(model: BarrierModel, at: Interior) -> tuple[Interior, jax.Arra
     eps = epsilon(at.mu)
     is_centered = model.error(at) <= CENTERED * at.mu + eps ** (2 / 3)
     lower = jnp.maximum(jnp.minimum(MU_SHARE * at.mu, at.mu**MU_POWER), eps**LEAST_MU_POWER)
-    return at._replace(mu=jnp.where(is_centered, lower, at.mu)), is_centered & (at.mu < eps**0.5)
+    return at._replace(mu=jnp.where(is_centered, lower, at.mu)), is_centered & (
+        at.mu < eps ** (1 / 3)
+    )
 
 
 def _to_boundary(model: BarrierModel, at: Interior, now: jax.Array, change: jax.Array) -> jax.Array:
@@ -187,16 +186,16 @@ def _search(
     at: Interior,
     step: Newton,
     funnel: Funnel,
-    violation: jax.Array,
     escapes: jax.Array,
 ) -> tuple[Trial, jax.Array, Funnel]:
     """Backtrack until the violation falls, or the barrier's value does within the funnel."""
     problem, state, energy = model.problem, model.state, model.units.energy
     direction, rates = step.dx * problem.typical, quotient(step.ds * model.has_slack, at.s)
     length, eps = largest(direction / problem.sizes(state.x)), epsilon(direction)
-    misses = model.parts(model.gaps + at.s)[0]
-    stretch = quotient(misses @ model.change(step), at.give)
-    slope = jnp.where(at.give > 0, stretch, model.gradient(at) @ step.dx) - at.mu * rates.sum()
+    misses = model.present_misses(at)
+    violation, stretch = jnp.linalg.norm(misses), misses @ model.change(step)
+    slope = model.gradient(at) @ step.dx + jnp.where(at.give > 0, stretch / at.give, 0)
+    slope -= at.mu * rates.sum()
     aside = _inside(problem, state.x + step_aside(problem, state.x, funnel.escapes), WARM)
 
     def point_at(size: jax.Array) -> jax.Array:
@@ -224,7 +223,35 @@ def _search(
     trial = backtrack(problem, state.sample, point_at, accepts, first, SHRINK, state.running)
     _, lowers_value, reached = judge(trial)
     reached = jnp.where(trial.accepted, reached, violation)
-    return trial, reached, select(lowers_value, funnel, funnel.narrowed(reached))
+    funnel = select(lowers_value, funnel, funnel.narrowed(reached))
+    is_misled = (-trial.size * stretch < SHORT_STEP * violation**2) & (violation > eps**0.5)
+    funnel = select(is_misled & (at.give == 0), funnel.closed(reached), funnel)
+    width = jnp.where(escapes, jnp.inf, funnel.width)
+    return trial, reached, funnel._replace(width=width, escapes=funnel.escapes + escapes)
+
+
+def _next_caution(model: BarrierModel, at: Interior, step: Newton, trial: Trial) -> jax.Array:
+    """More where the search had to cut the step short, which acts as a trust region."""
+    caution, share = model.state.own.caution, trial.size / _to_boundary(model, at, at.s, step.ds)
+    more = CAUTION_GROWTH * jnp.maximum(jnp.maximum(caution, step.shift), FIRST_CAUTION)
+    return jnp.where(share < CUT_SHORT, more, jnp.where(share < 1, 1, CAUTION_DECAY) * caution)
+
+
+def _with_next_purpose(own: Memory, violation: jax.Array, escapes: jax.Array) -> Memory:
+    """Outside the funnel, minimize the violation. Back inside it, take up the objective again."""
+    at, gives = own.interior, violation > own.funnel.width
+    resumed_mu, restarts = jnp.where(at.give > 0, own.resumed_mu, at.mu), gives != (at.give > 0)
+    mu = jnp.where(gives, GIVING_MU * violation, jnp.maximum(violation, resumed_mu))
+    fresh = Interior(
+        s=at.s,
+        z=jnp.where(escapes & (at.give == 0), at.z, 0),
+        mu=jnp.where(escapes, WARM, jnp.minimum(mu, COLD)),
+        give=jnp.where(gives, violation, 0),
+    )
+    restarts |= escapes
+    return own._replace(
+        interior=select(restarts, fresh, at), restarts=restarts, resumed_mu=resumed_mu
+    )
 
 
 def _moved(model: BarrierModel, at: Interior, step: Newton, trial: Trial) -> Interior:
