@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -10,19 +11,30 @@ import pytest
 
 import jaxgp
 
+CACHE = Path(__file__).parent / ".jax_cache"
+
 jax.config.update("jax_enable_x64", True)
 # The library must work for users who turn these on.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 2)
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
-# The tests solve small problems, so nearly all of their time goes to compiling.
-jax.config.update("jax_disable_most_optimizations", True)
+# The tests solve small problems, so nearly all of their time goes to compiling. The programs
+# that they start inherit these settings.
+for name, value in {
+    "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(CACHE)),
+    "jax_persistent_cache_min_compile_time_secs": 0.2,
+    "jax_disable_most_optimizations": True,
+    "jax_traceback_in_locations_limit": 0,
+}.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     # XLA's older emitters compile in half the time. Later releases have removed them.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
+# Tracing makes millions of objects, and each full collection visits them all.
+gc.set_threshold(100_000, 20, 20)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25

@@ -169,7 +169,7 @@ def _on_threads(
         return None
     shared, own = jax.device_put(shared), [np.asarray(array) for array in own]
     with open_bar(len(own[0]), "problem") if show else contextlib.nullcontext() as bar:
-        done = bar.update if show else lambda count: None
+        done = bar.update if bar is not None else lambda count: None
         run = functools.partial(compiled, shared)
         results, is_void = map_slices(run, own, compiled.out_info, width, done)
     if is_void.any():

@@ -13,17 +13,19 @@ import jaxgp
 from tests import entry_points as entry
 from tests.entry_points import closed_form, sample
 
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 SOLVERS = [
     (entry.qp, jaxgp.DualActiveSet()),
-    (entry.qp, jaxgp.ActiveSet()),
+    slow(entry.qp, jaxgp.ActiveSet()),
     (entry.qp, jaxgp.ADMM()),
     (entry.qp, jaxgp.InteriorPoint()),
-    (entry.lp, jaxgp.AffineScaling()),
+    slow(entry.lp, jaxgp.AffineScaling()),
     (entry.over_simplex, jaxgp.ProjectedGradient()),
     (entry.over_simplex, jaxgp.TwoMetric()),
     (entry.over_rows, jaxgp.ScaledProjection()),
-    (entry.over_rows, jaxgp.Rosen()),
-    (entry.over_rows, jaxgp.Manifold()),
+    slow(entry.over_rows, jaxgp.Rosen()),
+    slow(entry.over_rows, jaxgp.Manifold()),
+    slow(entry.over_curve, jaxgp.Barrier()),
     (entry.fit, jaxgp.LevenbergMarquardt()),
 ]
 ENTRY_POINTS = [entry.qp, entry.lp, entry.over_simplex, entry.over_curve, entry.projection]

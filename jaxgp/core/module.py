@@ -43,7 +43,7 @@ class Module:
 def _flatten(module: Any) -> tuple[list[Any], Any]:
     children: dict[str, Any] = {}
     fixed: dict[str, Any] = {}
-    for name, is_declared in _fields(type(module)):
+    for name, is_declared in _fields(module.__class__):
         value = object.__getattribute__(module, name)  # As stored: see `Solution`.
         is_code = callable(value) and jax.tree_util.all_leaves([value])
         is_static = is_declared or isinstance(value, str) or is_code

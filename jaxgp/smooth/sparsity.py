@@ -45,8 +45,8 @@ def _find(structure: Any, keys: tuple[Any, ...], insist: bool) -> Sparsity | Non
     def problem_of(leaves: list[jax.Array]) -> Problem:
         known = lambda kind, data: np.frombuffer(data, kind.dtype).reshape(kind.shape)
         pairs = zip(leaves, keys, strict=True)
-        leaves = [leaf if key[1] is None else known(*key) for leaf, key in pairs]
-        return structure.unflatten(leaves).problem().with_rows(dense=False)
+        filled = [leaf if key[1] is None else known(*key) for leaf, key in pairs]
+        return structure.unflatten(filled).problem().with_rows(dense=False)
 
     def gradient(x: jax.Array, leaves: list[jax.Array]) -> jax.Array:
         problem = problem_of(leaves)

@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, Literal
+from scipy.sparse import csr_array as Table
 
 from jaxgp.xla.internals import CHANGED, apply_equation, body_of
 
-Table = scipy.sparse.csr_array
 # A table with more entries than this takes seconds, and belongs to no sparse problem.
 MOST_ENTRIES = 2**25
 _names = lambda text: frozenset(text.split())
@@ -78,7 +78,7 @@ def _follow(closed: Any, inputs: list[Entry], width: int) -> list[Entry]:
     return list(map(read, jaxpr.outvars))
 
 
-def _results(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: list[Entry], width: int) -> list[Entry]:
+def _results(jaxpr: Jaxpr, eqn: Any, inputs: list[Entry], width: int) -> list[Entry]:
     name, avals = eqn.primitive.name, [var.aval for var in eqn.outvars]
     if name == "optimization_barrier":
         return inputs
@@ -97,7 +97,7 @@ def _results(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: list[Entry], width: int) -> li
     return [Entry(_copied(everything, np.zeros(aval.size, int))) for aval in avals]
 
 
-def _tables(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: list[Entry], width: int) -> list[Table] | None:
+def _tables(jaxpr: Jaxpr, eqn: Any, inputs: list[Entry], width: int) -> list[Table] | None:
     """The tables of the results, or None for an operation that is not understood."""
     name, shape, tables = eqn.primitive.name, eqn.outvars[0].aval.shape, [t for t, _ in inputs]
     shapes = [atom.aval.shape for atom in eqn.invars]
@@ -118,7 +118,7 @@ def _tables(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: list[Entry], width: int) -> lis
     return None
 
 
-def _of_move(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: list[Entry]) -> list[Table] | None:
+def _of_move(jaxpr: Jaxpr, eqn: Any, inputs: list[Entry]) -> list[Table] | None:
     """Run the operation on the entries' own numbers, counted from one, to see where they go."""
     moving = [i for i, atom in enumerate(eqn.invars) if _is_inexact(atom.aval)]
     table, result = scipy.sparse.vstack([inputs[i].table for i in moving]), eqn.outvars[0].aval
@@ -156,7 +156,7 @@ def _of_product(tables: list[Table], shapes: list[Any], summed: Any, batch: Any)
     )
 
 
-def _of_scan(eqn: JaxprEqn, tables: list[Table], width: int) -> list[Table]:
+def _of_scan(eqn: Any, tables: list[Table], width: int) -> list[Table]:
     """The turns are not told apart, but the entries within a turn are."""
     first, count = eqn.params["num_consts"], eqn.params["num_carry"]
     fixed, carried = tables[:first], tables[first : first + count]

@@ -45,7 +45,9 @@ PATHS = {
 
 
 def count(function, shape):
-    compiled = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, jnp.float64)).compile()
+    lowered = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, jnp.float64))
+    # The kernels are formed before LLVM optimizes them.
+    compiled = lowered.compile({"xla_backend_optimization_level": 0})
     return len(re.findall(r" fusion\(", compiled.as_text()))
 
 

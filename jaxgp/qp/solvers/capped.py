@@ -31,6 +31,10 @@ class Work(NamedTuple):
             self.weights / self.plain.factors.row_scale * self.plain.cost_scale * state.anchor.pull
         )
 
+    def overfull(self, state: State) -> jax.Array:
+        """The working rows whose multipliers are past their caps, as a warm start can ask."""
+        return state.side * state.multipliers > self.caps(state) + state.anchor.margin
+
     def seen_from(self, state: State) -> hard.Work:
         """The problem with the spent rows turned over."""
         work, spent = self.plain, state.spent
@@ -56,11 +60,12 @@ class Work(NamedTuple):
 
 
 def _renew(work: Work, state: State) -> State:
-    """The working set of a warm start can ask for multipliers past their caps."""
-    is_past = lambda state: state.side * state.multipliers > work.caps(state) + state.anchor.margin
-    state = work.turn(state, is_past(state) & (state.status == RUNNING))
+    """Turn the overfull rows over, which leaves them to be released."""
+    state = work.turn(state, work.overfull(state) & (state.status == RUNNING))
     after = DualActiveSet.rounds.renew(work.seen_from(state), state)
-    waits = is_past(after).any() & (state.status == RUNNING) & (after.status != Status.STALLED)
+    waits = (
+        work.overfull(after).any() & (state.status == RUNNING) & (after.status != Status.STALLED)
+    )
     status = first_status((waits, RUNNING), otherwise=after.status)
     return after._replace(status=status, ready=after.ready & ~waits)
 
@@ -104,7 +109,8 @@ class CappedActiveSet(DualActiveSet):
         state = work.turn(state, own)
         state = state._replace(multipliers=jnp.where(own, -move.shift, state.multipliers))
         move = move._replace(pivots=move.happens & ~is_full)
-        return hard.take(work.seen_from(state), state._replace(**progress), move, releasing, sign)
+        after = hard.take(work.seen_from(state), state._replace(**progress), move, releasing, sign)
+        return after._replace(ready=after.ready & ~(releasing & work.overfull(after).any()))
 
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:  # type: ignore[override]
         assert state.spent is not None

@@ -195,7 +195,7 @@ class BarrierModel(NamedTuple):
         shapes = jax.eval_shape(kkt.factor_indefinite, system(last_shift))
         blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         has_failed = lambda last: ~last[1] & (last[3] < MOST_FACTORIZATIONS) & self.state.running
-        start: Attempt = *blank, 0 * last_shift, jnp.int32(0)
+        start: Attempt = blank[0], blank[1], 0 * last_shift, jnp.int32(0)
         factor, _, shift, _ = control.while_loop(has_failed, attempt, start)
         return kkt.with_factor(system(shift), factor), shift
 
