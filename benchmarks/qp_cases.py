@@ -19,10 +19,18 @@ def dense_qp(seed):
     return workloads.dense_qp(seed)
 
 
+def one_qp(seed):
+    return workloads.dense_qp(seed, batch=1)
+
+
 def projection_layer(seed):
     data = workloads.projection_layer(seed)
     y = data.pop("y")
     return {"P": np.eye(y.shape[1]), "q": -y, **data}
+
+
+def tiny_qp(seed):
+    return workloads.dense_qp(seed, batch=4096, n=2, m=8, p=0)
 
 
 def in_axes(data):
@@ -98,6 +106,27 @@ def jaxgp_batch(data):
 
 def jaxgp_gradient(data):
     return _mapped(_with_gradient(_jaxgp_point), data)
+
+
+def jaxgp_elastic(data):
+    return _mapped(lambda *problem: jaxgp.solve_qp(*problem, elastic=1e3).x, data)
+
+
+def _first_of(data, solve):
+    problem = [jnp.asarray(array) for array in next(problems(data))]
+    return lambda: np.asarray(solve(*problem))[None]
+
+
+def jaxgp_eager(data):
+    return _first_of(data, _jaxgp_point)
+
+
+def jaxgp_jit(data):
+    return _first_of(data, jax.jit(_jaxgp_point))
+
+
+def qpax_jit(data):
+    return _first_of(data, jax.jit(_qpax_point))
 
 
 def qpax_vmap(data):

@@ -85,6 +85,48 @@ def torsion(side=300):
     return Case(lambda: np.asarray(solve(*inputs)), peer, error, accuracy)
 
 
+def cart_pole(seed=0, knots=40):
+    """A trajectory, through `jit(minimize)`. Its error is that of the KKT conditions."""
+    data = workloads.cart_pole(seed, knots)
+    x0, bound = data["x0"].ravel(), data["bound"].ravel()
+    effort = lambda x: data["effort"](x.reshape(knots, -1))
+    defects = lambda x, xp=jnp: data["defects"](x.reshape(knots, -1), xp)
+
+    @jax.jit
+    def solve(x0):
+        rows = jaxgp.Nonlinear(eq=defects, within=jaxgp.Box(-bound, bound))
+        solution = jaxgp.minimize(effort, x0, rows)
+        return jnp.where(solution.success, solution.x, jnp.nan), solution.multipliers.eq
+
+    value, slope, rows, jacobian = (
+        jax.jit(f) for f in (effort, jax.grad(effort), defects, jax.jacfwd(defects))
+    )
+
+    def peer():
+        result = scipy.optimize.minimize(
+            value,
+            x0,
+            method="SLSQP",
+            jac=lambda x: np.array(slope(x)),
+            bounds=scipy.optimize.Bounds(-bound, bound),
+            constraints={"type": "eq", "fun": rows, "jac": jacobian},
+            options={"ftol": 1e-10, "maxiter": 1000},
+        )
+        return result.x, -result.multipliers
+
+    def error(answer):
+        x, weights = answer
+        lagrangian = lambda x: effort(x) + weights @ defects(x, np)
+        gradient = np.array([lagrangian(x + 1e-30j * e).imag * 1e30 for e in np.eye(x.size)])
+        return np.array([max(_residual(x, gradient, -bound, bound), abs(defects(x, np)).max())])
+
+    return Case(lambda: jax.device_get(solve(x0)), peer, error, 1e-6)
+
+
+def long_cart_pole(seed=0):
+    return cart_pole(seed, knots=400)
+
+
 def _batch(loss, value_and_gradient, x0, lb, ub, rows, shared):
     accuracy = 1e-6
     one = lambda row, shared: jaxgp.minimize(loss, x0, jaxgp.Box(lb, ub), args=(row, shared)).x

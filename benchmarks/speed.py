@@ -22,7 +22,7 @@ from benchmarks.measure import peak_mib, timed
 from benchmarks.page import DOCS, command_line, publish
 
 ACCURACY = 1e-6
-TURNS, SECONDS_A_TURN, SECONDS_A_ROW = 8, 0.5, 30
+TURNS, SECONDS_A_TURN, SECONDS_A_ROW = 8, 0.25, 12
 
 
 class Row(NamedTuple):
@@ -44,6 +44,11 @@ ROWS = [
     Row("simplex_points", "jit(vmap(project))", "jaxgp", "optax", "optax"),
     Row("torsion", "jit(minimize)", "jaxgp", "scipy", "SciPy"),
     Row("drifting_qp", "jit(solve_qp), warm", "jaxgp_warm", "daqp_warm", "DAQP"),
+    Row("one_qp", "solve_qp", "jaxgp_eager", "qpax_jit", "qpax"),
+    Row("one_qp", "jit(solve_qp)", "jaxgp_jit", "qpax_jit", "qpax"),
+    Row("tiny_qp", "jit(vmap(solve_qp)), elastic", "jaxgp_elastic", "jaxgp_vmap", "hard rows"),
+    Row("cart_pole", "jit(minimize)", "jaxgp", "scipy", "SLSQP"),
+    Row("long_cart_pole", "jit(minimize)", "jaxgp", "", "none"),
     Row("stagewise_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
     Row("long_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
     Row("factor_portfolio", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
@@ -148,17 +153,17 @@ def accuracy_of(result):
 def table(results):
     lines = [
         "| Workload | Call | jaxgp, ms | Peer | Peer, ms | Times as fast | First call, s "
-        "| Peak, MiB | Worst error | Peer's worst error |",
-        "|---|---|--:|---|--:|--:|--:|--:|--:|--:|",
+        "| Peer's first call, s | Peak, MiB | Worst error | Peer's worst error |",
+        "|---|---|--:|---|--:|--:|--:|--:|--:|--:|--:|",
     ]
     for row, (ours, *peers) in results.items():
-        time_and_ratio, error = "skipped | " if row.peer else " | ", ""
+        time_and_ratio, first_call, error = "skipped | " if row.peer else " | ", "", ""
         for peer in peers:
             time_and_ratio = f"{1e3 * peer.seconds:,.1f} | **{peer.seconds / ours.seconds:.3g}**"
-            error = accuracy_of(peer)
+            first_call, error = f"{peer.first_call:.1f}", accuracy_of(peer)
         lines.append(
             f"| `{row.workload}` | `{row.call}` | {1e3 * ours.seconds:,.1f} | {row.peer_name} "
-            f"| {time_and_ratio} | {ours.first_call:.1f} | {ours.peak_mib:.0f} "
+            f"| {time_and_ratio} | {ours.first_call:.1f} | {first_call} | {ours.peak_mib:.0f} "
             f"| {accuracy_of(ours)} | {error} |"
         )
     return "\n".join(lines)
