@@ -51,6 +51,8 @@ def seal(tree: PyTree) -> PyTree:
 
 def unseal(tree: PyTree) -> PyTree:
     """The tree as it was before `seal`."""
+    if isinstance(tree, jax.Array):
+        return tree
     is_sealed = lambda node: isinstance(node, Sealed)
     if not any(map(is_sealed, jax.tree.leaves(tree, is_sealed))):
         return tree

@@ -16,9 +16,12 @@ from jaxgp.linalg.independent import independent_rows
 from jaxgp.linalg.pseudoinverse import pseudoinverse
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch, chunked
+from jaxgp.xla.reductions import fold
 
 # Each pass wins back the digits that the Schur complement's squared condition number costs.
 REFINEMENTS = 3
+# None is left to win once the error is this many epsilons of the right side.
+ROUNDINGS = 32
 # With more rows than this for each variable, a spanning subset is picked first.
 TALL = 3
 
@@ -58,6 +61,16 @@ class Factored(NamedTuple):
     weight: jax.Array
     whitener: jax.Array
     schur: Inverse
+
+
+class _Refined(NamedTuple):
+    """An answer, with the whitened force and the misses that it leaves."""
+
+    x: jax.Array
+    weights: jax.Array
+    force: jax.Array
+    miss: jax.Array
+    passes: jax.Array
 
 
 def solve_saddle(
@@ -149,15 +162,23 @@ def _solve(factored: Factored, top: jax.Array, bottom: jax.Array) -> tuple[jax.A
     P, rows, row_scale, chosen, weight, whitener, schur = factored
     target = row_scale * _take(bottom, chosen)
 
-    def refine(_: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        x, weights = now
+    def refine(now: _Refined) -> _Refined:
+        change = schur.times(rows @ (now.force @ whitener) - now.miss)
+        x, weights = (
+            now.x + (now.force - whitener @ (change @ rows)) @ whitener,
+            now.weights + change,
+        )
         miss = jnp.where(schur.scale > 0, target - rows @ x, 0)
-        force = top - P @ x + (weight * miss - weights) @ rows
-        free = (whitener @ force) @ whitener
-        change = schur.times(rows @ free - miss)
-        return x + free - (whitener @ (change @ rows)) @ whitener, weights + change
+        force = whitener @ (top - P @ x + (weight * miss - weights) @ rows)
+        return _Refined(x, weights, force, miss, now.passes + 1)
 
-    x, weights = control.repeat(REFINEMENTS, refine, (jnp.zeros_like(top), jnp.zeros_like(target)))
+    error = lambda now: fold(maxima=[[jnp.abs(now.force), jnp.abs(schur.scale * now.miss)]])[0]
+    miss = jnp.where(schur.scale > 0, target, 0)
+    force = whitener @ (top + weight * miss @ rows)
+    first = _Refined(jnp.zeros_like(top), jnp.zeros_like(target), force, miss, jnp.int32(0))
+    rounding = ROUNDINGS * epsilon(top) * error(first)
+    is_rough = lambda now: (now.passes < REFINEMENTS) & ~(error(now) <= rounding)
+    x, weights, *_ = control.while_loop(is_rough, refine, first)
     is_active, is_kept = row_scale > 0, schur.scale > 0
 
     def on_thin_face() -> tuple[jax.Array, jax.Array]:

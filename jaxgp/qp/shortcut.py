@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgp.core.arrays import diagonal, epsilon
 from jaxgp.core.status import Status, first_status
-from jaxgp.linalg.dense import cholesky
+from jaxgp.linalg.dense import cholesky, gram_of
 from jaxgp.qp.attempt import Outcome
 from jaxgp.qp.checks.certificates import no_certificate
 from jaxgp.qp.checks.residual import ROUNDINGS, is_far_out, kkt_residual
@@ -47,8 +47,9 @@ def resume(qp: QP, start: Point, tol: jax.Array, max_steps: int) -> Outcome:
         is_held = last.side != 0
         # No more rows than variables can be independent.
         chosen = jnp.cumsum(is_held) * is_held == jnp.arange(1, count + 1)[:, None]
-        held, limits = chosen @ matrix, jnp.where(last.side < 0, rows.lower, rows.upper)
-        gram = held @ held.T + jnp.diag(~chosen.any(1))
+        held = jnp.where(chosen.any(1)[:, None], matrix[chosen.argmax(1)], 0)
+        limits = jnp.where(last.side < 0, rows.lower, rows.upper)
+        gram = gram_of(held) + jnp.diag(~chosen.any(1))
         misses = held @ free - chosen @ jnp.where(is_held, limits, 0)
         weights = cho_solve((cholesky(gram), True), misses)
         y, multipliers = free - weights @ held, weights @ chosen

@@ -19,13 +19,11 @@ from jaxgp.xla.kernels import without_hoisting
 from jaxgp.xla.sharding import on_each_device, pad_batch, spread_of
 
 
-def chunked(
-    function: Function, width: int, prepare: Function | None = None, alone: Function | None = None
-) -> Function:
+def chunked(function: Function, width: int, prepare: Function | None = None) -> Function:
     """Return `function` with a `vmap` rule that on a CPU maps `width` problems at a time.
 
     With `prepare`, the result computes `function(prepare(first), *rest)`, and a batch that shares
-    `first` prepares it once. A call outside any batch may then go through `alone(that, *args)`.
+    `first` prepares it once.
 
     Every traced value must be an argument, not a closure. The result has no reverse-mode
     derivative, so it belongs inside a `custom_jvp` or a `custom_linear_solve`.
@@ -36,7 +34,7 @@ def chunked(
         return _with_rule(function, function, width)
     prepare = own_settings(jax.jit(prepare))
     whole = lambda first, *rest: function(prepare(first), *rest)
-    call = custom_vmap(own_settings(lambda *args: alone(whole, *args)) if alone else whole)
+    call = custom_vmap(whole)
 
     @call.def_vmap
     def rule(size: int, batched: list[PyTree], first: PyTree, *rest: PyTree) -> PyTree:
@@ -45,6 +43,20 @@ def chunked(
         prepared = _with_rule(prepare, prepare, width)(first)
         shared = jax.tree.map(lambda _: False, prepared)
         return _map(function, function, width, [shared, *batched[1:]], (prepared, *rest))
+
+    return call
+
+
+def unless_mapped(alone: Function, mapped: Function) -> Function:
+    """`alone`, which under `vmap` gives way to `mapped`. It has no reverse-mode derivative."""
+    call = custom_vmap(alone)
+
+    @call.def_vmap
+    def rule(size: int, batched: list[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
+        outputs = jax.vmap(mapped, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))(
+            *args
+        )
+        return outputs, jax.tree.map(lambda _: True, outputs)
 
     return call
 
