@@ -72,11 +72,11 @@ def surface_pair(rng, kind, size, alpha):
 
 def complementary_pair(rng, kind, size, alpha):
     """A slack and a multiplier. Each is zero, on its cone's surface, or inside."""
-    surface = surface_pair(rng, kind, size, alpha)
-    inside = sum(surface_pair(rng, kind, size, alpha) for _ in range(4)) / 2
-    choices = [surface, inside * [[1], [0]], inside * [[0], [1]]]
-    choices += [surface * [[1], [0]], surface * [[0], [1]], 0 * surface]
-    return choices[rng.choice(6, p=[0.45, 0.2, 0.2, 0.05, 0.05, 0.05])]
+    kept = [(1, 1), (1, 0), (0, 1), (1, 0), (0, 1), (0, 0)]
+    choice = rng.choice(6, p=[0.45, 0.2, 0.2, 0.05, 0.05, 0.05])
+    # A sum of points on the surface lies inside.
+    terms = [surface_pair(rng, kind, size, alpha) for _ in range(4 if choice in (1, 2) else 1)]
+    return sum(terms) / len(terms) ** 0.5 * np.array(kept[choice])[:, None]
 
 
 def outside(kind, s, alpha):

@@ -62,6 +62,7 @@ def main():
             counts[result] += 1
             if result[1] != "solved":
                 tqdm.write(f"{result[1]}: {name}, seed {seed}, truth {result[0]}")
+        tqdm.write(f"After {name}: {counts.total():,} problems")
         jax.clear_caches()
 
     lines = [
