@@ -62,7 +62,8 @@ class NonlinearConstraints(Set):
         if form is None:
             raise TypeError(
                 "Nonlinear's within must be a box or a polyhedral set, but is a "
-                f"{type(self.within).__name__}. Write that constraint as part of eq or ineq."
+                f"{type(self.within).__name__}. Write that constraint as part of eq or ineq. "
+                "A cone or another convex set may stand there only if both are affine."
             )
         return form
 

@@ -9,6 +9,7 @@ from jaxgp.sets.base import LinearForm, Set, declares, set_remedy
 from jaxgp.sets.box import Box
 from jaxgp.sets.hoisted import OwnSet, hoisted
 from jaxgp.sets.intersection import Intersection, Overlap
+from jaxgp.sets.linear_functions import as_intersection
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import Layout
 from jaxgp.sets.product import Product
@@ -74,6 +75,7 @@ def split(constraint: Any, point: PyTree) -> tuple[Block, ...]:
     blocks, start = [], 0
     for own, part in parts:
         if size := Layout.of(part).size:
+            own = as_intersection(own, part)
             merges = isinstance(own, Intersection) and declares(own, "self_contained")
             one = own.merged(part) if merges else hoisted(own, part)
             blocks.append(Block(one, start, Layout.of(part)))

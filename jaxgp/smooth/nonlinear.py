@@ -21,7 +21,8 @@ class Nonlinear(NonlinearConstraints):
         eq: A smooth function of `x` that returns an array or a pytree of arrays.
         ineq: Likewise. SciPy has the opposite sign.
         within: A `Box`, a `Polyhedron` or another polyhedral set. By default, `minimize` calls no
-            function outside its bounds.
+            function outside its bounds. If `eq` and `ineq` are affine, it can be any convex set,
+            such as a cone, and the whole is solved as an `Intersection`.
 
     Examples:
         >>> disc = jaxgp.Nonlinear(ineq=lambda x: x @ x - 1)

@@ -164,7 +164,7 @@ def test_a_batch_of_pytrees_inside_a_simplex_with_one_empty_set():
         (lambda: jaxgp.ScaledProjection(step=-1), "step must be"),
         (lambda: jaxgp.Nonlinear(eq=[jnp.sum]), "eq must be a function"),
         (lambda: jaxgp.Nonlinear(ineq=lambda x: x < 1).project([1.0]), "booleans"),
-        (lambda: jaxgp.Nonlinear(jnp.sum, within=jaxgp.L2Ball()).project([1.0]), "within must"),
+        (lambda: jaxgp.Nonlinear(jnp.sin, within=jaxgp.L2Ball()).project([1.0]), "within must"),
         (lambda: jaxgp.minimize(jnp.sum, [1.0], solver=jaxgp.Manifold(np.eye(2))), "metric has"),
         (lambda: jaxgp.minimize(jnp.sum, [1.0], jaxgp.L2Ball(), solver=jaxgp.Rosen()), "Projected"),
     ],
