@@ -17,7 +17,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
-from benchmarks import cone_cases, qp_cases, smooth_cases, sparse_cases, workloads
+from benchmarks import cone_cases, fitting_cases, qp_cases, smooth_cases, sparse_cases, workloads
 from benchmarks.measure import peak_mib, timed
 from benchmarks.page import DOCS, command_line, publish
 
@@ -41,6 +41,9 @@ ROWS = [
     Row("projection_layer", "jit(vmap(grad(...)))", "jaxgp_gradient", "qpax_gradient", "qpax"),
     Row("box_least_squares", "jit(vmap(minimize))", "jaxgp", "scipy", "SciPy"),
     Row("decay_fits", "jit(vmap(minimize))", "jaxgp", "scipy", "SciPy"),
+    Row("decay_residuals", "jit(vmap(least_squares))", "jaxgp", "scipy", "SciPy"),
+    Row("decay_in_jax", "jit(vmap(least_squares))", "jaxgp", "optimistix", "Optimistix"),
+    Row("sparse_codes", "batch(minimize)", "jaxgp", "sklearn", "scikit-learn"),
     Row("simplex_points", "jit(vmap(project))", "jaxgp", "optax", "optax"),
     Row("torsion", "jit(minimize)", "jaxgp", "scipy", "SciPy"),
     Row("drifting_qp", "jit(solve_qp), warm", "jaxgp_warm", "daqp_warm", "DAQP"),
@@ -85,7 +88,7 @@ def build(workload, contestant, seed):
 
         case = getattr(layer_cases, workload)(seed)
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
-    makers = vars(smooth_cases) | vars(sparse_cases) | vars(cone_cases)
+    makers = vars(smooth_cases) | vars(sparse_cases) | vars(cone_cases) | vars(fitting_cases)
     if make := makers.get(workload):
         case = make(*(() if workload == "torsion" else (seed,)))
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
@@ -101,8 +104,8 @@ def build(workload, contestant, seed):
 
 def serve(pipe, workload, contestant, seed):
     """Make the first call, then take a turn at each request, and at the end check the answers."""
-    if contestant.startswith("qpax"):
-        # With jaxlib 0.10 on two cores, qpax hangs without more threads.
+    if contestant.startswith(("qpax", "optimistix")):
+        # With jaxlib 0.10 on two cores, these can hang without more threads.
         os.environ["PJRT_NPROC"] = "4"
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)

@@ -36,6 +36,8 @@ BOUNDARY_SHARE = 0.9
 LEAST_CURVATURE_SHARE = 0.1
 # A run this long is following a curved valley, where bending each step is worth a second solve.
 STRAIGHT_STEPS = 20
+# It also keeps only this share of `D²` at each step, or a column that was huge would stay frozen.
+KEPT_NORM = 0.5
 # The bend is measured over this share of the step, and is trusted up to the second share of it.
 BEND_PROBE, LARGEST_BEND = 0.1, 0.5
 # If the undamped step fails, a trial lasts until the damping has had time to fade.
@@ -102,7 +104,8 @@ class LevenbergMarquardt(Solver):
         """Take one step."""
         share = jnp.maximum(LEAST_CURVATURE_SHARE, 1 - state.own.steps / STRAIGHT_STEPS)
         model = gauss_newton(problem, state.x, share.astype(state.x.dtype))
-        norms = jnp.maximum(state.own.norms, model.diagonal)
+        kept = jnp.where(state.own.steps < STRAIGHT_STEPS, 1, KEPT_NORM) * state.own.norms
+        norms = jnp.maximum(kept, model.diagonal)
         metric, least = _metric(problem, state, norms)
         damping = jnp.maximum(state.own.damping, least)
         # A trial first tries the step with the least damping, which has the size two.
