@@ -1,7 +1,7 @@
 """Fit NIST's nonlinear regressions from both starts: `python -m benchmarks.nist`.
 
 `JAXGP_PROBLEMS` names the folder that holds `nist/`. A run is solved on `SUCCESS` with six correct
-digits in each parameter, and four in each standard error.
+digits in each parameter, and four in each standard error, or three for Lanczos1.
 """
 
 import os
@@ -16,6 +16,8 @@ import jaxgp
 from benchmarks.page import command_line, publish
 
 PARAMETER_DIGITS, ERROR_DIGITS = 6, 4
+# Its residuals are 1e-13, so storing the data in float64 already leaves only 3.4 digits.
+FEWER_ERROR_DIGITS = {"Lanczos1": 3}
 
 
 def files():
@@ -49,7 +51,8 @@ def main():
     for path in files():
         fits, in_x, in_errors = fit(path)
         print(path.stem, fits.status, "steps", fits.steps, in_x.round(1), in_errors.round(1))
-        solved += np.sum(fits.success & (in_x >= PARAMETER_DIGITS) & (in_errors >= ERROR_DIGITS))
+        wanted = FEWER_ERROR_DIGITS.get(path.stem, ERROR_DIGITS)
+        solved += np.sum(fits.success & (in_x >= PARAMETER_DIGITS) & (in_errors >= wanted))
         runs += zip(in_x, in_errors, fits.steps, strict=True)
     in_x, in_errors, steps = np.array(runs).T
     table = (

@@ -41,6 +41,11 @@ def error_bars(problem: Problem, x: jax.Array, multipliers: Multipliers) -> Erro
     jacobian = (basis.T @ jnp.where(basis.any(axis=1)[:, None], columns, 0)).T
     inverse = pseudoinverse(jacobian)
     seen = lax.stop_gradient(inverse @ jacobian)
+    if objective.loss == "linear" and not problem.penalty:
+        # Where the residuals are nearly rounding, so is what one more step would remove from them.
+        step = inverse @ residuals
+        is_last_digits = largest(basis @ step) <= eps**0.5 * largest(x)
+        residuals -= lax.stop_gradient(jnp.where(is_last_digits, jacobian @ step, 0))
     variance = _variance(objective.total(residuals), count - jnp.round(jnp.trace(seen)))
     is_unknown = largest(basis - basis @ seen, axis=1) > eps**0.25 * largest(basis, axis=1)
     is_unknown |= jnp.isinf(variance) & basis.any(axis=1)

@@ -194,10 +194,9 @@ def test_peaks_reach_minima_as_low_as_scipy_does():
 @pytest.mark.slow
 @pytest.mark.skipif("JAXGP_PROBLEMS" not in os.environ, reason="needs the public problems")
 @pytest.mark.parametrize("name", ["Hahn1", "MGH10"])
-def test_nist_is_solved_from_the_near_start_and_never_falsely(name):
+def test_nist_is_solved_from_both_starts(name):
     fits, in_x, in_errors = nist.fit(next(path for path in nist.files() if path.stem == name))
-    assert fits.success[1]
-    assert in_x[fits.success].min() >= 6 and in_errors[fits.success].min() >= 4
+    assert fits.success.all() and in_x.min() >= 6 and in_errors.min() >= 4
 
 
 @pytest.mark.parametrize(
