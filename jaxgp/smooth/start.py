@@ -21,6 +21,8 @@ MOST_NUDGES = 4
 LARGEST_CORRECTION, MOST_ROUNDS = 1e6, 10
 # A size that is right to this factor is good enough for a trust region or a rounding level.
 SETTLED = 4.0
+# With a penalty, sizes only set a damping, and many entries never settle closer than this.
+SETTLED_WITH_PENALTY = 100.0
 # A start this far below the size that the problem suggests is zero in effect, and tells nothing.
 NEGLIGIBLE = 1e-4
 # Far from their rows, linearizations mislead. For sizes in this range, one is the safer guess.
@@ -91,7 +93,8 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
         # A variable with little effect looks like one that starts near zero, so go only up to one.
         raised = jnp.clip(1, given, jnp.where(given < NEGLIGIBLE * suggested, suggested, given))
         new = jnp.where(given > 0, jnp.maximum(raised, given), suggested)
-        is_settled = (new <= SETTLED * sizes) & (sizes <= SETTLED * new)
+        slack = SETTLED_WITH_PENALTY if problem.penalty else SETTLED
+        is_settled = (new <= slack * sizes) & (sizes <= slack * new)
         return _Survey(new, extent, is_settled, last.rounds + 1)
 
     width = problem.ub - problem.lb

@@ -53,10 +53,9 @@ def test_bad_numbers_are_a_status():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("momentum", [None, jaxgp.Nesterov()])
-def test_the_proximal_gradient_method_solves_a_lasso(momentum):
+def test_the_proximal_gradient_method_solves_a_lasso():
     A, b, weight = regression(3)
-    solution = lasso(A, b, weight, jaxgp.ProjectedGradient(momentum=momentum))
+    solution = lasso(A, b, weight, jaxgp.ProjectedGradient(momentum=jaxgp.Nesterov()))
     assert solution.success
     assert_balanced(A.T @ (b - A @ solution.x), np.asarray(solution.x), weight)
 

@@ -12,7 +12,7 @@ from jaxgp.sets.terms import Lifted
 from jaxgp.smooth.curvature.diagonal import estimated_diagonal, first_diagonal
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-from jaxgp.xla import control, packing
+from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch
 
 # A model that needs more gradient steps than this is ill conditioned, and is left to splitting.
@@ -23,6 +23,8 @@ FORCING_POWER = 1 / 3
 TOL_SHARE, LOOSEST_FORCING = 0.03, 0.3
 # Splitting starts this soft beside the largest curvature, since the least may be far smaller.
 FIRST_STIFFNESS = 1e-4
+# The penalty starts up to this many times too strong, and that fades by the second factor a step.
+LARGEST_BOOST, FADE = 50.0, 0.75
 # A step along which the model is flat is followed by one this many times as long.
 FLAT_GROWTH = 10.0
 
@@ -45,6 +47,7 @@ class _Descent(NamedTuple):
     gradient: jax.Array
     size: jax.Array
     target: jax.Array
+    boost: jax.Array
     running: jax.Array
 
 
@@ -62,7 +65,8 @@ def _by_gradient_steps(
     def descend(carry: tuple[jax.Array, _Descent]) -> tuple[jax.Array, _Descent]:
         count, now = carry
         step = now.size * metric
-        x = jnp.where(now.running, problem.prox(now.x - step * now.gradient, step), now.x)
+        x = problem.prox(now.x - step * now.gradient, now.boost * step)
+        x = jnp.where(now.running, x, now.x)
         move = x - now.x
         turn = hessian(move)
         on_face = jnp.where(move == 0, 0, metric * turn)
@@ -72,19 +76,29 @@ def _by_gradient_steps(
         residual = jnp.sqrt(length) / now.size
         target = jnp.clip(enough, eps**FORCING_POWER * residual, LOOSEST_FORCING * residual)
         target = jnp.where(count == 0, target, now.target)
-        running = (residual > target) & (jnp.sqrt(length) > eps * extent) & (bend >= 0)
+        is_open = (now.boost > 1) | (residual > target) & (jnp.sqrt(length) > eps * extent)
+        running, boost = now.running & is_open & (bend >= 0), jnp.maximum(FADE * now.boost, 1)
         size = jnp.where(bend > 0, size, jnp.where(bend < 0, jnp.nan, FLAT_GROWTH * now.size))
-        size = jnp.where(now.running, size, now.size)
-        return count + 1, _Descent(x, now.gradient + turn, size, target, running)
+        size = jnp.where(now.running & (length != 0), size, now.size)
+        return count + 1, _Descent(x, now.gradient + turn, size, target, boost, running)
 
     # Cauchy's step along the gradient or, where that is zero, along the sizes.
     probe = jnp.where(steepest > 0, metric * quotient(state.gradient, steepest), sizes)
     size = jnp.abs(probe @ (probe / metric) / (probe @ hessian(probe)))
-    first = jnp.int32(0), _Descent(state.x, state.gradient, size, enough, state.running)
+    boost = _first_boost(problem, state, size * metric)
+    first = jnp.int32(0), _Descent(state.x, state.gradient, size, enough, boost, state.running)
     goes_on = lambda carry: any_in_batch(carry[1].running & (carry[0] < MOST_GRADIENT_STEPS))
-    _, end = packing.while_loop(goes_on, descend, first)
+    _, end = control.while_loop(goes_on, descend, first)
     # A model that curves down over all variables may still be convex on the final face.
     return end.x, end.running | (state.running & ~jnp.isfinite(end.size))
+
+
+def _first_boost(problem: Problem, state: State, step: jax.Array) -> jax.Array:
+    """A factor on the penalty that keeps early steps sparse, as in SpaRSA."""
+    y = state.x - step * state.gradient
+    x = problem.prox(y, step)
+    boost = largest(x - state.x) / (2 * largest(x - y))
+    return jnp.where(jnp.isfinite(boost), jnp.clip(boost, 1, LARGEST_BOOST), 1)
 
 
 def _by_splitting(

@@ -57,8 +57,8 @@ class ProximalNewton(Solver):
         return 6
 
     def batch_width(self, problem: Problem) -> int:
-        """Problems that share a matrix multiply by it together."""
-        return 8 if problem.size <= 1024 else 1
+        """Small problems share the overhead of a step. Larger ones would wait for each other."""
+        return 8 if problem.size <= 64 else 1
 
     def init(self, problem: Problem, state: State) -> State:
         """Begin with almost no damping."""
