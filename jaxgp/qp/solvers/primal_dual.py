@@ -49,6 +49,8 @@ class Conditioned(Module):
     def onto_rows(self, values: jax.Array) -> jax.Array:
         """The nearest values that the rows may take."""
         nearest = jnp.clip(values, self.lower, self.upper)
+        if not self.within:
+            return nearest
         # Taking the move, and not its end, leaves a point inside a set exactly where it is.
         move = lambda member, v, s, factor: v - factor * (member.project(s / factor) - s / factor)
         return self.within.over(nearest, move, values, self.upper - values, self.factors)
