@@ -25,6 +25,8 @@ ACCURACY_POWER = 0.6
 LARGEST_DENSE = 400
 # The curvature is one in every direction, so the terms can start stiff.
 FIRST_STIFFNESS = 8.0
+# Newton's matrix has few distinct eigenvalues, so past this order conjugate gradients win.
+LARGEST_FACTORED = 128
 # A CPU takes this many small problems of a batch at a time.
 CHUNK = 8
 
@@ -68,7 +70,13 @@ def _run(terms: Terms, y: jax.Array, step: jax.Array) -> Joint:
     lifted = _lifted(terms, step)
     start, unit = y / lifted.unit, lifted.unit
     x, forces, error = minimize_quadratic(
-        lifted, start, jnp.zeros_like(y), lambda v: v, FIRST_STIFFNESS, jnp.array(True)
+        lifted,
+        start,
+        jnp.zeros_like(y),
+        lambda v: v,
+        FIRST_STIFFNESS,
+        jnp.array(True),
+        y.size <= LARGEST_FACTORED,
     )
     size = jnp.maximum(largest(start), largest(x / unit))
     return Joint(x, forces, error * unit, error <= epsilon(y) ** ACCURACY_POWER * size)

@@ -19,8 +19,6 @@ from jaxgp.sets.box import is_empty
 from jaxgp.sets.terms import Lifted, Member
 from jaxgp.xla import control, packing
 
-# Up to this many variables, Newton's matrix is built and factored.
-LARGEST_DENSE = 128
 MOST_STEPS, MOST_TRIALS, MOST_PRODUCTS = 400, 40, 1000
 # Conjugate gradients gain three digits in a step.
 FORCING = 1e-3
@@ -78,10 +76,12 @@ def minimize_quadratic(
     hessian: Operator,
     stiffness: float,
     running: jax.Array,
+    is_dense: bool,
 ) -> Outcome:
     """Minimize from `start`, where the quadratic has this gradient. All are in `lifted`'s units.
 
-    The first `stiffness` should be near the least curvature, or steps creep along a curved set.
+    The first `stiffness` should be near the least curvature, or steps creep along a curved set. If
+    `is_dense`, Newton's matrix is built and factored.
     """
     eps, form = epsilon(start), lifted.terms.form
 
@@ -99,7 +99,7 @@ def minimize_quadratic(
         normal = lambda v: v - jnp.nan_to_num(derivative(v)) / lifted.units
         matrix = lambda d: hessian(d) + stiffness * lifted.pull(normal(lifted.lift(d)))
         before = look(x, proxes)
-        direction = _solve(matrix, -before.gradient, now.running)
+        direction = _solve(matrix, -before.gradient, now.running, is_dense)
         along = lambda size: look(x + size * direction, prox(shifted(x + size * direction)))
         after = _line_minimum(along, before, direction, now.running)
         size = largest(jnp.concatenate([after.x, shifted(after.x)]))
@@ -170,9 +170,9 @@ def _updated(
     )
 
 
-def _solve(matrix: Operator, right: jax.Array, running: jax.Array) -> jax.Array:
+def _solve(matrix: Operator, right: jax.Array, running: jax.Array, is_dense: bool) -> jax.Array:
     """Newton's direction, or NaN if the matrix is not positive definite."""
-    if right.size <= LARGEST_DENSE:
+    if is_dense:
         identity = control.vary_like(jnp.eye(right.size, dtype=right.dtype), right)
         return solve_if_definite(jax.vmap(matrix)(identity), right)
     end = conjugate_gradients(matrix, right, FORCING, MOST_PRODUCTS, running)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import diagonal, epsilon, largest, quotient
 from jaxgp.linalg.conjugate_gradients import Operator
-from jaxgp.sets.splitting import LARGEST_DENSE, minimize_quadratic
+from jaxgp.sets.splitting import minimize_quadratic
 from jaxgp.sets.terms import Lifted
 from jaxgp.smooth.curvature.diagonal import estimated_diagonal, first_diagonal
 from jaxgp.smooth.method import State
@@ -15,6 +15,8 @@ from jaxgp.smooth.problem import Problem
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch
 
+# Up to this many variables, splitting factors the model, so its condition costs no time.
+LARGEST_DENSE = 512
 # A model that needs more gradient steps than this is ill conditioned, and is left to splitting.
 MOST_GRADIENT_STEPS = 400
 # Gradient steps end when their residual has shrunk by epsilon to this power.
@@ -116,5 +118,5 @@ def _by_splitting(
     lifted = Lifted.of(problem.terms(problem.penalty), unit)
     product = lambda v: unit * hessian(unit * v)
     model = x / unit, unit * state.gradient, product
-    end = minimize_quadratic(lifted, *model, FIRST_STIFFNESS, running)
+    end = minimize_quadratic(lifted, *model, FIRST_STIFFNESS, running, x.size <= LARGEST_DENSE)
     return jnp.where(jnp.isfinite(end.error), end.x, jnp.nan)

@@ -30,7 +30,7 @@ class ProximalNewton(Solver):
 
     Each step minimizes `g'd + d'(H + λD)d/2` plus the penalty over the set, so every iterate has
     exact zeros. `λ` grows until the objective falls. The model is minimized by proximal gradient
-    steps or, where those are slow or sets overlap, by an augmented Lagrangian method. Past 128
+    steps or, where those are slow or sets overlap, by an augmented Lagrangian method. Past 512
     variables it uses only products with `H`. The history has `damping`.
 
     Examples:
