@@ -9,6 +9,7 @@ from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree, select
 from jaxgp.qp import embedding
 from jaxgp.qp.barrier import least_regularization
+from jaxgp.qp.checks.certificates import without_noise
 from jaxgp.qp.embedding import Errors, Iterate, Metric
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
@@ -124,7 +125,7 @@ class Conic(QPSolver):
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:
         return Proposal(
             work.problem.to_point(qp, state.at),
-            work.problem.certificate(qp, state.claim.z, state.claim.x),
+            work.problem.certificate(qp, without_noise(state.claim.z), state.claim.x),
             is_clean=state.is_clean,
             has_progressed=state.step_size > _SHORT_STEP,
             is_stuck=state.is_stuck,
