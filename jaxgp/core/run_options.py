@@ -22,6 +22,11 @@ class Options(Module):
     hopeful: bool = static(default=False)
 
     @property
+    def keywords(self) -> dict[str, Any]:
+        """The options as an entry point takes them."""
+        return {name: value for name, value in vars(self).items() if name != "hopeful"}
+
+    @property
     def unrolled(self) -> bool:
         """Whether derivatives pass through the steps."""
         return isinstance(self.derivative, Unrolled)

@@ -140,7 +140,7 @@ class Layer:
         *values, start = data
         P, q, constraints, offset = self._reduced.arguments(self._inputs(values))
         solve = solve_lp if P is None else functools.partial(solve_qp, P)
-        inner = solve(q, **constraints, warm_start=start, **vars(options))
+        inner = solve(q, **constraints, warm_start=start, **options.keywords)
 
         found = inner.success if x_only else has_point(inner.status)
         x = tuple(self._output(output, inner, found) for output in self._outputs)
