@@ -26,6 +26,7 @@ SOLVERS = [
     slow(entry.over_rows, jaxgp.Rosen()),
     slow(entry.over_rows, jaxgp.Manifold()),
     slow(entry.over_curve, jaxgp.Barrier()),
+    slow(entry.over_simplex, jaxgp.ProximalNewton()),
     (entry.fit, jaxgp.LevenbergMarquardt()),
 ]
 ENTRY_POINTS = [entry.qp, entry.lp, entry.over_simplex, entry.over_curve, entry.projection]

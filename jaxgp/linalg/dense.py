@@ -17,7 +17,6 @@ from jaxgp.core.arrays import diagonal, entry
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
 from jaxgp.xla.kernels import together, without_hoisting
-from jaxgp.xla.reductions import fold
 
 Result = TypeVar("Result")
 
@@ -70,11 +69,6 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
-
-
-def gram_of(rows: jax.Array) -> jax.Array:
-    """`rows @ rows.T`. For a matrix product, however small, a CPU wakes threads."""
-    return fold([rows[:, None] * rows], axis=2)[0] if len(rows) <= SMALL_ORDER else rows @ rows.T
 
 
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:

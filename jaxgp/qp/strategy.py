@@ -5,7 +5,6 @@ import jax.numpy as jnp
 
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.run_options import Options
-from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, UNFINISHED, Status, first_status
 from jaxgp.linalg.iterative_kkt import IterativeKKT
@@ -14,7 +13,6 @@ from jaxgp.qp.checks.certificates import check_certificate
 from jaxgp.qp.checks.residual import is_far_out
 from jaxgp.qp.checks.screen import screen
 from jaxgp.qp.problem import QP, VECTORS, Point
-from jaxgp.qp.shortcut import resume
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
 from jaxgp.qp.solvers.interior_point import InteriorPoint
@@ -22,7 +20,7 @@ from jaxgp.qp.solvers.primal_dual import PrimalDual
 from jaxgp.qp.solvers.tableau import SPARE
 from jaxgp.qp.units import has_even_units
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch, chunked, unless_mapped
+from jaxgp.xla.batching import any_in_batch, chunked
 from jaxgp.xla.kernels import without_hoisting
 from jaxgp.xla.packing import Joined
 
@@ -51,20 +49,6 @@ def chunk_width(qp: QP) -> int:
 
 
 def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options | None) -> Outcome:
-    """Solve, by way of the last active set if there is one. In a batch, pivots are cheaper."""
-    if start is None or not _has_shortcut(qp, options):
-        return _in_two_passes(qp, start, options, rescue).split()
-    solve = own_settings(jax.jit(_in_two_passes))
-
-    def resumed(qp: QP, start: Point, options: Options, rescue: Options | None) -> Joined:
-        outcome = resume(qp, start, options.tol, options.max_steps)
-        again = lambda: solve(qp, start, options, rescue)
-        return control.cond(outcome.status == Status.SUCCESS, lambda: Joined.of(outcome), again)
-
-    return unless_mapped(resumed, solve)(qp, start, options, rescue).split()
-
-
-def _in_two_passes(qp: QP, start: Point | None, options: Options, rescue: Options | None) -> Joined:
     """Try the first solver on every problem, then look again at those left undecided."""
     joined_try = lambda *problem: Joined.of(first_try(rescue is not None, *problem))
     first = chunked(joined_try, chunk_width(qp), lambda both: (prepare(*both), both[1]))
@@ -72,17 +56,17 @@ def _in_two_passes(qp: QP, start: Point | None, options: Options, rescue: Option
     joined = first((options.solver, qp.matrices()), vectors, start, options)
     outcome = joined.split()
     if not options.solver.rounds:
-        return joined
+        return outcome
     if options.hopeful:
         status = first_status((_is_undecided(outcome), UNFINISHED), otherwise=outcome.status)
-        return Joined.of(outcome._replace(status=status))
+        return outcome._replace(status=status)
     if rescue and outcome.history:
         # Both solvers write these columns, and the second goes on where the first ended.
         extend = lambda column: column[jnp.minimum(jnp.arange(rescue.max_steps + 1), outcome.steps)]
         joined = Joined.of(outcome._replace(history=jax.tree.map(extend, _common(outcome.history))))
     look_again = lambda joined: chunked(_look_again, 1)(qp, joined, options.tol, rescue)
     undecided = any_in_batch(_is_undecided(outcome))
-    return control.only_if(undecided, look_again, control.vary_like(joined))
+    return control.only_if(undecided, look_again, control.vary_like(joined)).split()
 
 
 def first_try(
@@ -100,12 +84,6 @@ def first_try(
     return outcome._replace(
         status=first_status((doubted, Status.STALLED), otherwise=outcome.status)
     )
-
-
-def _has_shortcut(qp: QP, options: Options) -> bool:
-    is_watched = options.history or options.progress
-    has_rows = len(qp.h) + len(qp.b) + qp.bounded > 0
-    return type(options.solver) is DualActiveSet and has_rows and not (qp.linear or is_watched)
 
 
 def _is_undecided(outcome: Outcome) -> jax.Array:

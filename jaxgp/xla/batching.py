@@ -47,20 +47,6 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
     return call
 
 
-def unless_mapped(alone: Function, mapped: Function) -> Function:
-    """`alone`, which under `vmap` gives way to `mapped`. It has no reverse-mode derivative."""
-    call = custom_vmap(alone)
-
-    @call.def_vmap
-    def rule(size: int, batched: list[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
-        outputs = jax.vmap(mapped, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))(
-            *args
-        )
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return call
-
-
 def _with_rule(on_cpu: Function, full_width: Function, width: int) -> Function:
     @custom_vmap
     def call(*args: PyTree) -> PyTree:

@@ -14,9 +14,6 @@ from jaxgp.qp.units import has_even_units
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch
 
-# A pivot that keeps less than epsilon to this power of its diagonal has lost most of its digits.
-LEAST_PIVOT_POWER = 0.6
-
 
 class Whitening(NamedTuple):
     """`W` with `W'W = (P + diag(proximal))⁻¹`. `proximal` is zero if `P` is safely definite.
@@ -39,8 +36,11 @@ def whiten(qp: QP) -> Whitening:
             jnp.diag(proximal**-0.5), proximal, jnp.bool_(True), has_even_units(qp.P, rows)
         )
     eps = epsilon(qp.P)
+    # A pivot that keeps less than this share of its diagonal has lost most of its digits.
+    least_pivot = eps**0.6
+
     matrix = inverse_cholesky(qp.P)
-    is_definite = jnp.all(eps**LEAST_PIVOT_POWER * diagonal(qp.P) * diagonal(matrix) ** 2 < 1)
+    is_definite = jnp.all(least_pivot * diagonal(qp.P) * diagonal(matrix) ** 2 < 1)
     plain = Whitening(matrix, jnp.zeros_like(qp.q), is_definite, is_definite)
 
     def regularized() -> Whitening:
