@@ -93,7 +93,7 @@ class LevenbergMarquardt(Solver):
 
     def batch_width(self, problem: Problem) -> int:
         """Small problems share the overhead of a step."""
-        return 8 if problem.size <= 64 else 1
+        return 32 if problem.size <= 8 else 8 if problem.size <= 64 else 1
 
     def init(self, problem: Problem, state: State) -> State:
         """Begin with a little damping."""
