@@ -9,7 +9,6 @@ answer is judged as in `public_problems`. Times are of a solve after compiling.
 import collections
 import dataclasses
 import importlib.util
-import os
 import sys
 
 import jax
@@ -91,9 +90,6 @@ def main():
     parser.add_argument("--tol", type=float, default=1e-7)
     parser.add_argument("--iterations", type=int, default=20_000)
     options = parser.parse_args()
-    if "JAXGP_PROBLEMS" not in os.environ:
-        print("Skipped: set JAXGP_PROBLEMS to the folder that holds the problem sets.")
-        return 0
     jax.config.update("jax_enable_x64", True)
 
     groups = collections.defaultdict(list)

@@ -39,6 +39,9 @@ def load(path):
 
 def chosen(parser, sets):
     """The folder and the path of each problem that the command line names."""
+    if "JAXGP_PROBLEMS" not in os.environ:
+        print("Skipped: set JAXGP_PROBLEMS to the folder that holds the problem sets.")
+        sys.exit(0)
     for name, _, pattern in (choice.partition("/") for choice in sets):
         paths = sorted(Path(os.environ["JAXGP_PROBLEMS"], name).glob(f"{pattern or '*'}.npz"))
         if not paths:
@@ -165,9 +168,6 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="for permuting and rescaling")
     parser.add_argument("--once", action="store_true", help="skip the timed second call and PIQP")
     options = parser.parse_args()
-    if "JAXGP_PROBLEMS" not in os.environ:
-        print("Skipped: set JAXGP_PROBLEMS to the folder that holds the problem sets.")
-        return 0
     jax.config.update("jax_enable_x64", True)
 
     groups, shapes = collections.defaultdict(list), None
