@@ -92,8 +92,8 @@ class LevenbergMarquardt(Solver):
         return jnp.where(state.step_size > 1, 1, DAMPED_TRIALS)
 
     def batch_width(self, problem: Problem) -> int:
-        """Small problems share the overhead of a step."""
-        return 32 if problem.size <= 8 else 8 if problem.size <= 64 else 1
+        """Small problems share a step's overhead. With more, XLA wakes threads for the Jacobian."""
+        return 16 if problem.size <= 8 else 8 if problem.size <= 64 else 1
 
     def init(self, problem: Problem, state: State) -> State:
         """Begin with a little damping."""
