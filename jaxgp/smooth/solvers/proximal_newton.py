@@ -57,8 +57,8 @@ class ProximalNewton(Solver):
         return 6
 
     def batch_width(self, problem: Problem) -> int:
-        """Small problems share the overhead of a step. Larger ones would wait for each other."""
-        return 8 if problem.size <= 64 else 1
+        """Splitting takes very different times, so its larger problems would wait for each other."""
+        return 1 if problem.is_split and problem.size > 64 else super().batch_width(problem)
 
     def init(self, problem: Problem, state: State) -> State:
         """Begin with almost no damping."""
