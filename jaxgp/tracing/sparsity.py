@@ -158,7 +158,11 @@ def _of_product(tables: list[Table], shapes: list[Any], summed: Any, batch: Any)
 
 def _of_scan(eqn: Any, tables: list[Table], width: int) -> list[Table]:
     """The turns are not told apart, but the entries within a turn are."""
-    first, count = eqn.params["num_consts"], eqn.params["num_carry"]
+    # Releases of JAX name the groups differently, but in all only what is scanned has an axis more.
+    body = body_of(eqn.params["jaxpr"])
+    whole = lambda *sides: sum(a.aval.ndim == b.aval.ndim for a, b in zip(*sides, strict=True))
+    count = whole(eqn.outvars, body.outvars)
+    first = whole(eqn.invars, body.invars) - count
     fixed, carried = tables[:first], tables[first : first + count]
     pairs = zip(tables[first + count :], eqn.invars[first + count :], strict=True)
     slices = [_reduced(table, atom.aval.shape, [0]) for table, atom in pairs]
