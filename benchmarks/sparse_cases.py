@@ -12,6 +12,8 @@ from benchmarks import workloads
 from benchmarks.smooth_cases import Case
 
 ACCURACY = 1e-6
+# The loosest tolerance at which PIQP reaches that accuracy on every problem of the batches.
+PIQP_TOL = 1e-11
 STATES, INPUTS, LOOP_STEPS = 12, 4, 30
 
 
@@ -22,11 +24,13 @@ def kkt_error(data, x, eq):
     return np.nan_to_num(np.abs(np.concatenate(errors)), nan=np.inf).max()
 
 
-def piqp_for(data, varying):
+def piqp_for(data, varying, tol=None):
     """A function that solves for one value of the vector that varies, after one analysis."""
     import piqp
 
     solver, one = piqp.SparseSolver(), data | {varying: data[varying][0]}
+    for name in ("abs", "rel", "duality_gap_abs", "duality_gap_rel") if tol else ():
+        setattr(solver.settings, f"eps_{name}", tol)
     P, A = (sparse.csc_matrix(data[name]) for name in "PA")
     solver.setup(P, one["q"], A, one["b"], x_l=data["lb"], x_u=data["ub"])
 
@@ -47,7 +51,7 @@ def batched(data, varying):
         rows = zip(data[varying], *answers, strict=True)
         return np.array([kkt_error(data | {varying: vector}, x, eq) for vector, x, eq in rows])
 
-    mapped, peer = jaxgp.batch(solve), functools.cache(lambda: piqp_for(data, varying))
+    mapped, peer = jaxgp.batch(solve), functools.cache(lambda: piqp_for(data, varying, PIQP_TOL))
     return Case(
         lambda: jax.tree.map(np.asarray, mapped(data[varying])),
         lambda: list(zip(*map(peer(), data[varying]), strict=True)),
