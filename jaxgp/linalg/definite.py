@@ -1,11 +1,13 @@
 """One solve with a small matrix that should be positive definite, and may turn out not to be."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.arrays import diagonal, epsilon
-from jaxgp.linalg.dense import cholesky, cholesky_solve, one_at_a_time, qr
+from jaxgp.linalg.dense import Result, cholesky, cholesky_solve, one_at_a_time, qr
 from jaxgp.xla import control
 from jaxgp.xla.batching import any_in_batch
 
@@ -13,6 +15,11 @@ from jaxgp.xla.batching import any_in_batch
 LEAST_PIVOT_POWER = 0.5
 # Up to this order, elimination across a whole batch beats LAPACK on one matrix at a time.
 LARGEST_ELIMINATION = 8
+
+
+def repeated_solves(loop: Callable[..., Result], order: int) -> Callable[..., Result]:
+    """Mark a loop of `solve_if_definite` on arrays, so that no problem factors while it waits."""
+    return loop if order <= LARGEST_ELIMINATION else one_at_a_time(loop)
 
 
 def solve_if_definite(matrix: jax.Array, right: jax.Array) -> jax.Array:

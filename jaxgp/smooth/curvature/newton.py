@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import diagonal as diagonal_of
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.linalg.definite import solve_if_definite
+from jaxgp.linalg.definite import repeated_solves, solve_if_definite
 from jaxgp.smooth.curvature.base import Curvature, Local
 from jaxgp.xla import packing
 from jaxgp.xla.kernels import fused, without_hoisting
@@ -48,7 +48,9 @@ class Newton(Curvature):
         """The modified Newton direction."""
         hessian = local.matrix()
         diagonal, lift, free, held = _diagonal_part(local, hessian)
-        found = _on_free(local, hessian, diagonal, lift, free, memory)
+        start = Attempt(lift, free, memory[1], jnp.int32(0), jnp.int32(0), local.running)
+        model = local.gradient, hessian, diagonal, lift, (local.below, local.above)
+        found = repeated_solves(_on_free, free.size)(start, memory[2], *model)
         smaller = jnp.maximum(found.shift / SHIFT_FACTOR, epsilon(lift))
         first = jnp.where(found.shift > LEAST_KEPT_SHIFT, smaller, 0)
         memory = jnp.stack([found.shift, first, jnp.where(found.shift > 0, smaller, memory[2])])
@@ -80,25 +82,26 @@ def _diagonal_part(local: Local, hessian: jax.Array) -> tuple[jax.Array, ...]:
 
 
 def _on_free(
-    local: Local,
+    start: Attempt,
+    least_shift: jax.Array,
+    gradient: jax.Array,
     hessian: jax.Array,
     diagonal: jax.Array,
     lift: jax.Array,
-    free: jax.Array,
-    memory: jax.Array,
+    room: tuple[jax.Array, jax.Array],
 ) -> Attempt:
     """Solve on the free variables, shifting the Hessian and pinning variables as needed."""
 
     def attempt(last: Attempt) -> Attempt:
         added = jnp.where(last.free, lift + last.shift * diagonal, 1)
         matrix = jnp.where(last.free[:, None] & last.free, hessian, 0)
-        matrix += jnp.where(jnp.eye(free.size, dtype=bool), added, 0)
-        direction = -solve_if_definite(matrix, jnp.where(last.free, local.gradient, 0))
+        matrix += jnp.where(jnp.eye(added.size, dtype=bool), added, 0)
+        direction = -solve_if_definite(matrix, jnp.where(last.free, gradient, 0))
         # Clipping these variables would spoil the step of all the others.
-        is_stuck = (jnp.where(direction < 0, local.below, local.above) <= 0) & (abs(direction) > 0)
+        is_stuck = (jnp.where(direction < 0, *room) <= 0) & (abs(direction) > 0)
         blocked = is_stuck & (last.pinnings < MOST_PINNINGS)
         failed, pins = ~jnp.isfinite(direction).all(), blocked.any()
-        larger = jnp.maximum(SHIFT_FACTOR * last.shift, memory[2])
+        larger = jnp.maximum(SHIFT_FACTOR * last.shift, least_shift)
         return Attempt(
             direction=direction,
             free=last.free & ~blocked,
@@ -108,5 +111,4 @@ def _on_free(
             running=(failed | pins) & (last.steps < MOST_FACTORIZATIONS),
         )
 
-    start = Attempt(lift, free, memory[1], jnp.int32(0), jnp.int32(0), local.running)
     return without_hoisting(packing.while_loop(lambda last: last.running, attempt, start))
