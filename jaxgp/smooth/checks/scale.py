@@ -79,8 +79,8 @@ def measure(problem: Problem, state: State, has_stopped: jax.Array, is_first: ja
     sizes = problem.sizes(state.x)
     eps, tol = epsilon(sizes), DEFAULT_TOL[sizes.dtype]
     is_zero = has_stopped & (jnp.abs(state.x) <= eps**0.5 * sizes)
-    row = rows @ jnp.where(is_zero, min(eps**DEGENERATE_ROUNDING_POWER / tol, 1) * sizes, length)
-    wide_row = rows @ sizes
+    blurred = jnp.where(is_zero, min(eps**DEGENERATE_ROUNDING_POWER / tol, 1) * sizes, length)
+    row, wide_row = rows @ blurred, rows @ sizes
     forces, energy = weights @ rows, largest(slope * length)
     if problem.is_nonlinear:
         row += VERTEX_ROUNDING_ERRORS * eps / tol * change.rows
@@ -89,8 +89,9 @@ def measure(problem: Problem, state: State, has_stopped: jax.Array, is_first: ja
     slope += energy * (jnp.where((weights > 0) & (wide_row > 0), 1 / wide_row, 0) @ rows)
     slope += jnp.fmin(forces, LARGEST_CANCELLATION * (largest(slope * sizes) / sizes))
     slope = jnp.maximum(slope, least * jnp.maximum(length, 1))
+    # Where rows hold a variable, their rounding also blurs its distance from a bound.
     return Scale(
-        length,
+        jnp.where(forces > jnp.abs(state.gradient) / 2, blurred, length),
         slope,
         jnp.maximum(row, least),
         jnp.minimum(matrices.largest(matrices.scaled(rows, 1, 1 / slope), 1), 1 / least),
