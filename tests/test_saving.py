@@ -51,6 +51,7 @@ SOLVES = [entry.qp, entry.lp, entry.over_simplex, entry.over_curve, over_box, ov
 
 
 # `test_transformations.py` reads the solves' text in float32.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "dtype"),
     [(call, np.float64) for call in (*SOLVES, trained, in_chunks, cube, curvature)]

@@ -67,6 +67,7 @@ def chosen(data, **options):
     return shapes.solver, f"[{size},{size}]" in str(program)
 
 
+@pytest.mark.slow
 def test_every_sparse_format_and_any_mix_gives_the_same_answer():
     data = mpc()
     solution = jaxgp.solve_qp(**data)

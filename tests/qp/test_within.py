@@ -94,6 +94,7 @@ def test_any_point_gets_its_projection(entries):
     assert_allclose(solutions.x, jax.vmap(CONE.project)(a), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_all_cones_together_reach_known_answers_and_prove_failures():
     solve, verdicts = jax.jit(functools.partial(cone_answers.solve, MIXED)), []
     for seed in range(60):

@@ -101,6 +101,7 @@ def test_a_failed_problem_adds_nothing_to_a_shared_gradient(derivative):
     assert_allclose(gradient, [2, 4], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_a_solve():
     inner = lambda y: jaxgp.minimize(lambda x: jnp.exp(x) - y * x, 0.0).x
     outer = lambda a: jaxgp.minimize(lambda y: (inner(y) - a) ** 2, 1.0, Box(0.1, 9)).x
