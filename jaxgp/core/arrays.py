@@ -83,6 +83,15 @@ def cut(array: jax.Array, *ends: int) -> list[jax.Array]:
     return [part if part.size else jnp.zeros_like(part) for part in parts]
 
 
+def with_part(vector: jax.Array, entries: slice, part: jax.Array) -> jax.Array:
+    """`vector.at[entries].set(part)`, for a `part` that may be computed from those entries.
+
+    On a CPU, XLA can write that update in place while `part` still reads the old entries.
+    """
+    before, _, after = cut(vector, entries.start, entries.stop)
+    return jnp.concatenate([kept for kept in (before, part, after) if kept.size])
+
+
 def entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
     """The slice at an index that is known not to be negative."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxgp.core.arrays import epsilon, largest, quotient
+from jaxgp.core.arrays import epsilon, largest, quotient, with_part
 from jaxgp.core.module import Module, static
 from jaxgp.penalties.flat import Part
 from jaxgp.sets.base import LinearForm, with_derivative_of
@@ -104,8 +104,7 @@ class Domain(Module):
 
     def _each_part(self, x: jax.Array, change: Callable[[Part, jax.Array], jax.Array]) -> jax.Array:
         for part in self.penalty:
-            own = change(part, x[part.entries])
-            x = own if own.size == x.size else x.at[part.entries].set(own)
+            x = with_part(x, part.entries, change(part, x[part.entries]))
         return x
 
     def displacement(self, x: jax.Array, step: jax.Array) -> jax.Array:

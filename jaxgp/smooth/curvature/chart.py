@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import arg_largest, entry
+from jaxgp.core.arrays import arg_largest, entry, with_part
 from jaxgp.core.module import PyTree
 from jaxgp.sets.box import clip
 from jaxgp.sets.simplex import Simplex
@@ -69,12 +69,12 @@ class Chart:
             moves = jnp.maximum(step[block.entries], -old)
             gained, spare = _put(moves, pivot, 0).sum(), entry(old, pivot)
             new = jnp.where(gained > spare, new * (old.sum() / (old.sum() + gained - spare)), new)
-            y = y.at[block.entries].set(_put(new, pivot, jnp.maximum(spare - gained, 0)))
+            y = with_part(y, block.entries, _put(new, pivot, jnp.maximum(spare - gained, 0)))
         return y
 
     def _each(self, vector: jax.Array, change: PyTree) -> jax.Array:
         for block, pivot in zip(self.simplexes, self.pivots, strict=True):
-            vector = vector.at[block.entries].set(change(vector[block.entries], pivot))
+            vector = with_part(vector, block.entries, change(vector[block.entries], pivot))
         return vector
 
 

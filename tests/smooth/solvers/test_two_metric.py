@@ -30,6 +30,16 @@ def test_a_product_of_a_box_and_two_simplexes_meets_the_kkt_conditions(curvature
         assert np.all(x[bounds < -1e-9] == 0) and np.all(x[bounds > 1e-9] == 1)
 
 
+def test_each_of_several_short_simplexes_is_reduced_by_its_own_pivot():
+    # Updated in place, a pivot's entry was overwritten before the others had read it.
+    sets, solver = jaxgp.Product([jaxgp.Simplex()] * 3), TwoMetric("lbfgs")
+    flat = lambda f: lambda parts: f(jnp.concatenate(parts))
+    solve = jax.jit(lambda f: jaxgp.minimize(flat(f), [jnp.zeros(4)] * 3, sets, solver=solver))
+    for seed in range(100):
+        solution = solve(quadratic(seed, size=12, condition=1e3))
+        assert solution.success and solution.steps <= 60
+
+
 @pytest.mark.parametrize("curvature", ["newton", "newton-cg"])
 def test_the_end_is_superlinear(curvature):
     f = quadratic(1, size=12)
