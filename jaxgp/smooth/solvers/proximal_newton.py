@@ -57,7 +57,7 @@ class ProximalNewton(Solver):
         return 6
 
     def batch_width(self, problem: Problem) -> int:
-        """Splitting takes very different times, so its larger problems would wait for each other."""
+        """Splitting varies widely in time, so its larger problems would wait for each other."""
         return 1 if problem.is_split and problem.size > 64 else super().batch_width(problem)
 
     def init(self, problem: Problem, state: State) -> State:
