@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.inputs import TRY_TRANSPOSE, USE_VMAP, as_array, shape_remedy, widen_to_infinity
-from jaxgp.core.size import require_dense_size
+from jaxgp.core.size import require_dense_size, require_size
 from jaxgp.linalg.operator import checked
 from jaxgp.linalg.structured import Operator, Sparse, as_structured, is_structured
 from jaxgp.qp.paths import symmetric_part
@@ -18,9 +18,7 @@ from jaxgp.qp.problem import QP
 
 def read_array(name: str, value: Any) -> Any:
     """`as_array`, with the size checked first, since a sparse matrix is about to be filled in."""
-    shape: Any = getattr(value, "shape", ())
-    if len(shape) == 2 and shape[1] > 1:
-        require_dense_size(name, shape[1], shape[0])
+    require_size(name, tuple(getattr(value, "shape", ())))
     return as_array(name, value)
 
 

@@ -10,7 +10,7 @@ from jaxgp.constraints.within import Block, Within
 from jaxgp.core.arrays import cut
 from jaxgp.core.inputs import USE_VMAP
 from jaxgp.core.module import Module
-from jaxgp.core.size import require_dense_size
+from jaxgp.core.size import require_size
 from jaxgp.core.solution import Solution
 from jaxgp.linalg.structured import Operator, Sparse, is_structured, product
 from jaxgp.qp.inputs import read_array, read_matrix, read_vector
@@ -140,7 +140,7 @@ def _stacked(G: Any, others: tuple[Any, ...]) -> Any:
     if any(isinstance(part, Operator) for part in parts):
         return Operator(_Products(parts), shape)
     if not any(map(is_structured, parts)):
-        require_dense_size("within", shape[1], shape[0])
+        require_size("within", shape)
         # A known matrix must stay known under jit, or a sparse problem would lose its zeros.
         with jax.ensure_compile_time_eval():
             return jnp.concatenate([G, *(-F for F in others)])
