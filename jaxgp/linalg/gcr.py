@@ -20,8 +20,10 @@ Pair = tuple[jax.Array, jax.Array]
 # The floor under a pivot, as a power of epsilon. Two pivots at their floors leave a rounding error
 # of epsilon over the floor, which must stay below the floor.
 FLOOR_POWER = 0.45
-# The accuracy of a final answer as a power of epsilon, and its most steps.
-_FINAL_POWER, _FINAL_STEPS = 0.8, 30
+# The accuracy of a final answer, as a power of epsilon.
+_FINAL_POWER = 0.8
+# Near the solution of a degenerate LP, many pivots lie on their floors, and ten steps are too few.
+_MOST_STEPS = 30
 
 
 class _Search(NamedTuple):
@@ -36,9 +38,7 @@ def gcr(
     operator: Function,
     preconditioner: Function,
     right: jax.Array,
-    *,
     tolerance: float,
-    most_steps: int,
     damping: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
     """Minimize `|operator(x) - right|² + |damping·x|²`. Also tell whether the residual is small."""
@@ -66,9 +66,9 @@ def gcr(
             now.steps + 1,
         )
 
-    blank = jnp.zeros((most_steps, len(right)), right.dtype)
+    blank = jnp.zeros((_MOST_STEPS, len(right)), right.dtype)
     start = _Search(jnp.zeros_like(right), right, blank, blank, jnp.int32(0))
-    running = lambda now: (now.residual @ now.residual > target) & (now.steps < most_steps)
+    running = lambda now: (now.residual @ now.residual > target) & (now.steps < _MOST_STEPS)
     end = control.while_loop(running, step, start)
     return end.x, end.residual @ end.residual <= target
 
@@ -79,14 +79,7 @@ def solve_or_damp(operator: Function, preconditioner: Function, right: jax.Array
 
     def attempt(now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         damping = jnp.where(now[0] == 0, 0, eps**FLOOR_POWER).astype(right.dtype)
-        x, is_solved = gcr(
-            operator,
-            preconditioner,
-            right,
-            tolerance=eps**_FINAL_POWER,
-            most_steps=_FINAL_STEPS,
-            damping=damping,
-        )
+        x, is_solved = gcr(operator, preconditioner, right, eps**_FINAL_POWER, damping)
         return jnp.where(is_solved, 2, now[0] + 1), x
 
     return control.while_loop(lambda now: now[0] < 2, attempt, (jnp.int32(0), right))[1]

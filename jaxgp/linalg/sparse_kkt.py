@@ -31,8 +31,8 @@ MAX_FACTOR_BYTES = 2**31
 _VARIABLE, _INEQUALITY, _EQUALITY = 1.0, 2.0, np.inf
 # Pivots this many times their floors leave an error below that which a Newton step allows.
 _CLEAR = 100
-# The accuracy of a Newton step, which is refined, as a power of epsilon; and its most solves.
-_STEP_POWER, _STEP_SOLVES = 0.3, 10
+# The accuracy of a Newton step, which is refined, as a power of epsilon.
+_STEP_POWER = 0.3
 
 
 class SparseKKT(KKT):
@@ -120,11 +120,11 @@ class _Factored(NamedTuple):
 
     def solve(self, top: jax.Array, bottom: jax.Array) -> Unknowns:
         def method(right: jax.Array) -> jax.Array:
-            # With all pivots well clear of their floors, the first substitution is taken as exact.
-            is_exact, tolerance = self.factor.margin > _CLEAR, epsilon(top) ** _STEP_POWER
-            times = lambda x: control.cond(is_exact, lambda: right, lambda: self.system.times(x))
-            x, _ = gcr(times, self.substitute, right, tolerance=tolerance, most_steps=_STEP_SOLVES)
-            return x
+            tolerance = epsilon(right) ** _STEP_POWER
+            corrected = lambda: gcr(self.system.times, self.substitute, right, tolerance)[0]
+            # With all pivots well clear of their floors, a substitution is taken as exact.
+            is_exact = self.factor.margin > _CLEAR
+            return control.cond(is_exact, lambda: self.substitute(right), corrected)
 
         return self.system.solve(method, top, bottom)
 

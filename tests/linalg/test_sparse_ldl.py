@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from jaxgp.core.settings import own_settings
+from jaxgp.linalg.gcr import gcr
 from jaxgp.linalg.sparse import ldl
 from jaxgp.linalg.sparse.ordering import graph_of, pick_leaves
 from jaxgp.linalg.sparse.panels import cut_into_levels, elimination_tree
@@ -121,3 +122,10 @@ def test_patterns_of_about_one_size_have_tables_of_one_shape():
 @pytest.mark.parametrize("upper", [chain(5_000), scattered(2_000, 0.03, 0)])
 def test_a_factor_past_the_limit_has_no_plan(upper):
     assert plan_for(upper, most_bytes=100_000) is None
+
+
+def test_two_dozen_pivots_on_their_floors_are_corrected():
+    pivots = np.append(np.geomspace(1e-11, 1e-8, 24), np.ones(100))
+    floored, right = np.maximum(pivots, 1e-7), np.ones(len(pivots))
+    x, is_solved = gcr(lambda x: pivots * x, lambda r: r / floored, jax.numpy.asarray(right), 1e-5)
+    assert is_solved and np.abs(pivots * np.asarray(x) - right).max() < 1e-3
