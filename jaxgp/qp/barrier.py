@@ -144,20 +144,30 @@ def newton_target(
             jnp.where(is_above, sigma * errors.mu - trust * ds * dz, least_mu), sigma * is_above
         )
 
+    def reached(index: jax.Array, at: Pair) -> Pair:
+        """`Px + q + C'z` and `Cx`."""
+        multiplied = lambda: Pair(qp.stationarity(at), qp.times(at.x))
+        if not qp.kkt.is_sparse:
+            return multiplied()
+        # The start has been measured, and a rough step trusts its predictor to meet the equations.
+        start = Pair(errors.left.x, errors.left.z + qp.d - s * is_soft)
+        predicted = Pair(jnp.zeros_like(x), qp.d - slack(at, affine.products))
+        return control.cond(is_rough, lambda: select(index == 0, start, predicted), multiplied)
+
     def improve(index: jax.Array, carry: tuple[Pair, _Aim]) -> tuple[Pair, _Aim]:
         at, aim = carry
         predicted = (slack(at, aim.products) - s) * is_soft, (at.z - z) * is_soft
         aim = select((index == 1) & ~is_affine, corrector(*predicted), aim)
-        forces = aim.share * errors.left.x - qp.stationarity(at)
-        rows = aim.share * errors.left.z + qp.d - qp.times(at.x) - slack(at, aim.products)
+        stationarity, values = reached(index, at)
+        forces = aim.share * errors.left.x - stationarity
+        rows = aim.share * errors.left.z + qp.d - values - slack(at, aim.products)
         change = equations.solve(Pair(forces, rows * used))
         return Pair(at.x + change.x, at.z + change.z), aim
 
     affine = _Aim(jnp.zeros_like(s), jnp.zeros_like(errors.mu))
-    start = Pair(x, z * used), affine
+    start, is_rough = (Pair(x, z * used), affine), errors.is_far & ~is_polish
     if qp.kkt.is_sparse:
-        solves = jnp.where(errors.is_far & ~is_polish, _ROUGH_SOLVES, _SOLVES)
-        at, aim = control.for_each(0, solves, improve, start)
+        at, aim = control.for_each(0, jnp.where(is_rough, _ROUGH_SOLVES, _SOLVES), improve, start)
     else:
         at, aim = repeat(_SOLVES, improve, start)
     return Iterate(*at, jnp.where(is_soft, slack(at, aim.products), 1))

@@ -10,7 +10,7 @@ from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.driver import Rounds
-from jaxgp.qp.checks.certificates import check_certificate, no_certificate
+from jaxgp.qp.checks.certificates import Proof, check_certificate, no_certificate
 from jaxgp.qp.checks.residual import kkt_residual
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import Proposal, QPSolver
@@ -131,13 +131,16 @@ def _review(own: QP, frame: Any, proposal: Proposal, before: Findings, tol: jax.
     point = qp.within_bounds(Point(x / unit, cost * ineq, cost * eq, cost * unit * bounds))
     ray = jnp.where(before.has_ray, before.certificate.direction, proposal.certificate.direction)
     claim = proposal.certificate._replace(direction=ray / unit)
-    proof, balanced = check_certificate(qp, point.x, claim, tol), (qp, point)
-    point = proposal.point._replace(x=point.x * unit)
-    residual = _larger_residual(balanced, (own, point), is_lopsided)
+    balanced, point = point, proposal.point._replace(x=point.x * unit)
+    residual = _larger_residual((qp, balanced), (own, point), is_lopsided)
+    is_solved = proposal.is_clean & (residual <= tol) & ~before.has_ray
+    prove = lambda: check_certificate(qp, balanced.x, claim, tol)
+    # With sparse matrices the proofs cost as much as a step, and a solution needs none.
+    unproven = lambda: Proof(claim, jnp.int32(RUNNING), jnp.bool_(False))
+    proof = control.cond(is_solved, unproven, prove) if qp.kkt.is_sparse else prove()
     certificate = proof.certificate._replace(bounds=proof.certificate.bounds / unit, direction=ray)
 
     finds_ray = proof.has_ray & ~before.has_ray
-    is_solved = proposal.is_clean & (residual <= tol) & ~before.has_ray
     is_best = is_solved | (residual < before.residual)
     has_progressed = proposal.has_progressed | (residual < before.residual / 2)
     idle = jnp.where(has_progressed, 0, before.idle + 1)

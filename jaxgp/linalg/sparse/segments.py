@@ -81,10 +81,14 @@ def segment(rows: np.ndarray, columns: np.ndarray, sizes: Sizes) -> Segments:
     best = min(_LENGTHS, key=cost)
     length = sizes.choose("length", best, *(k for k in _LENGTHS if cost(k) <= _NEAR * cost(best)))
     shares = -(-counts // length)
-    owners = sizes.padded("segments", np.repeat(present, shares), NOWHERE)
-    table = np.full(len(owners) * length, NOWHERE, np.int32)
-    table[np.repeat(np.cumsum(shares) - shares, counts) * length + ranks(counts)] = entries
-    table = np.ascontiguousarray(table.reshape(-1, length).T)
+    # Rows take turns, since each sum would wait for the one before it in the same row.
+    turns = np.argsort(ranks(shares), kind="stable")
+    owners = sizes.padded("segments", np.repeat(present, shares)[turns], NOWHERE)
+    number, place = np.divmod(ranks(counts), length)
+    table = np.full((length, len(owners)), NOWHERE, np.int32)
+    table[place, np.argsort(turns)[np.repeat(np.cumsum(shares) - shares, counts) + number]] = (
+        entries
+    )
     return Segments(owners, np.append(columns, 0).astype(np.int32).take(table, mode="clip"), table)
 
 

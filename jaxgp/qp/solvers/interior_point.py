@@ -15,6 +15,7 @@ from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.solvers.conic import Conic
 from jaxgp.qp.solvers.schedule import Schedule
+from jaxgp.xla import control
 from jaxgp.xla.reductions import fold
 
 # Several times what the hardest public problems take.
@@ -107,8 +108,7 @@ class InteriorPoint(QPSolver):
 
         iterate = select(is_finite & ~schedule.is_polish, moved, old)
         reached = Pair(*select(schedule.is_polish, target, moved)[:2])
-        # Without a solution the error stalls, and then the checks see each certificate.
-        is_passing = errors.is_far & after.is_closer & ~schedule.is_polish
+        is_passing = after.is_on_its_way(errors) & ~schedule.is_polish
         return State(
             iterate=select(is_cramped, barrier.widened(qp, work.cold, after.room), iterate),
             active=active,
@@ -145,8 +145,15 @@ def _guess_active(
     Also tell in how many rows the guess is new, and whether the target is finite.
     """
     noise = ROUNDINGS * epsilon(target.x)
-    is_violated = qp.times(target.x) - qp.d > noise * errors.primal_size
-    mended = jnp.where(held, target.z >= -noise * errors.dual_size, is_violated)
-    active = jnp.where(is_polish, mended, target.z * old.s > target.s * old.z)
+
+    def mended() -> jax.Array:
+        is_violated = qp.times(target.x) - qp.d > noise * errors.primal_size
+        return jnp.where(held, target.z >= -noise * errors.dual_size, is_violated)
+
+    looks_active = lambda: target.z * old.s > target.s * old.z
+    if qp.kkt.is_sparse:
+        active = control.cond(is_polish, mended, looks_active)
+    else:
+        active = jnp.where(is_polish, mended(), looks_active())
     changes, total = fold([(active != held) & qp.has_slack, target])
     return active, changes, jnp.isfinite(total)

@@ -77,6 +77,10 @@ class Schedule(NamedTuple):
         factor = epsilon(self.due) ** _POLISH_DAMPING_POWER
         return jnp.where(self.is_polish, factor * self.regularization, self.regularization)
 
+    def is_on_its_way(self, errors: Errors) -> jax.Array:
+        """Whether the error is falling, as it does not with no solution, and no polish is near."""
+        return self.is_closer & (errors.overall > epsilon(self.due) ** _POLISH_POWER)
+
     @fused
     def before_step(self, errors: Errors) -> Self:
         """Begin a polish if one is due."""
