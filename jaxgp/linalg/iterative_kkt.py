@@ -33,7 +33,7 @@ class IterativeKKT(KKT):
     def solve_on_face(
         self, P: Matrix, C: Matrix, active: jax.Array, top: jax.Array, bottom: jax.Array
     ) -> Unknowns:
-        face = Face.of(P, C, active)
+        face = Face.of(matrices.for_iterating(P), C, active)
         return face.solve(functools.partial(minres, face.system.times), top, bottom)
 
     def is_definite(self, P: Matrix, shift: jax.Array) -> jax.Array:

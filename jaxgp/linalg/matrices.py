@@ -40,6 +40,12 @@ def scaled(matrix: Matrix, rows: Any = 1, columns: Any = 1) -> Matrix:
 
 
 @singledispatch
+def for_iterating(matrix: Matrix) -> Matrix:
+    """A symmetric matrix in the form that multiplies fastest. No check or derivative may use it."""
+    return matrix
+
+
+@singledispatch
 def finite(matrix: Matrix) -> Matrix:
     """The matrix with zero in place of each NaN and infinity."""
     return entrywise(matrix, lambda entry, *_: jnp.where(jnp.isfinite(entry), entry, 0))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.arrays import largest
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import Module, static
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg import matrices
@@ -16,20 +16,27 @@ from jaxgp.linalg.structured import Operator, Shape
 from jaxgp.tracing.closures import Traced, hoist
 from jaxgp.tracing.program import is_float
 from jaxgp.xla import control
+from jaxgp.xla.batching import any_in_batch
 
 # Probes for a bound that every check takes, and for an estimate that is taken a few times. With
 # 16, the worst of a million estimates is off by a factor of about four.
 _FEW_PROBES, _MANY_PROBES = 6, 16
+# A product and its transpose that differ by this many epsilons of their terms are the same.
+_ROUNDINGS = 64
 
 
 class OperatorMatrix(Module):
-    """`diag(rows) @ M @ diag(columns)`, where `M` is a function's matrix, or its symmetric part."""
+    """`diag(rows) @ M @ diag(columns)`, where `M` is a function's matrix, or its symmetric part.
+
+    `is_skew` tells whether those two differ, once that has been tried.
+    """
 
     function: Callable[[jax.Array], jax.Array]
     rows: jax.Array
     columns: jax.Array
     shape: Shape = static()
     symmetric: bool = static()
+    is_skew: jax.Array | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -52,7 +59,10 @@ class OperatorMatrix(Module):
         return jax.vjp(self.function, origin)[1](weights)[0]
 
     def _symmetric_part(self, x: jax.Array) -> jax.Array:
-        return self.function(x) / 2 + self._transposed(x) / 2
+        mean = lambda: self.function(x) / 2 + self._transposed(x) / 2
+        if self.is_skew is None:
+            return mean()
+        return control.cond(self.is_skew, mean, lambda: self.function(x))
 
 
 class Magnitudes(Module):
@@ -189,6 +199,15 @@ def _bound(apply: Callable[[jax.Array], jax.Array], sizes: jax.Array, length: in
 @matrices.has_entries.register(OperatorMatrix)
 def _has_entries(matrix: OperatorMatrix) -> bool:
     return False
+
+
+@matrices.for_iterating.register(OperatorMatrix)
+def _for_iterating(matrix: OperatorMatrix) -> OperatorMatrix:
+    """Most functions are symmetric already, and then half of each product can be saved."""
+    plain, vector = matrix.replace(symmetric=False), probe(0, matrix.shape[0], matrix.dtype)
+    rounding = _ROUNDINGS * epsilon(vector) * matrices.norms(plain)
+    is_skew = jnp.any(jnp.abs(plain @ vector - vector @ plain) > rounding)
+    return matrix.replace(is_skew=any_in_batch(is_skew))
 
 
 @matrices.scaled.register(OperatorMatrix)

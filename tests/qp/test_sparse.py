@@ -122,6 +122,20 @@ def test_the_path_follows_the_matrices(monkeypatch):
         jaxgp.solve_qp(**data, solver=jaxgp.InteriorPoint())
 
 
+def test_a_few_dense_rows_may_stand_beside_matrices_past_the_dense_limit():
+    size = 16_000
+    identity, rows = sparse.eye_array(size), np.ones((2, size))
+    data = {"P": identity, "q": rows[0]}
+    assert chosen(data, A=rows[:1], b=1.0) == ("InteriorPoint", False)
+    assert chosen(data, within=[(jaxgp.SecondOrderCone(), rows, 1.0)]) == ("InteriorPoint", False)
+    assert chosen(data | {"P": Operator(lambda x: x, identity.shape)}, G=rows, h=1.0) == (
+        "PrimalDual",
+        False,
+    )
+    simplex = jaxgp.Polyhedron(-identity, 0.0, rows[:1], 1.0)
+    assert simplex.contains(rows[0] / size) and not simplex.contains(rows[0])
+
+
 @pytest.mark.parametrize(
     ("matvec", "shape", "words"),
     [
@@ -295,3 +309,35 @@ def test_rows_that_barely_touch_some_variables_do_not_spoil_the_units():
     solution = jaxgp.solve_qp(sparse.eye_array(3000), 0 * weights, A=weights, b=1e3, lb=0.0)
     assert solution.success
     np.testing.assert_allclose(solution.x, 1e3 * weights / (weights @ weights), atol=1e-6)
+
+
+@slow
+def test_only_the_symmetric_part_of_an_operator_counts_also_where_it_is_symmetric():
+    rng = np.random.default_rng(0)
+    (root, tilt), (q, weights) = rng.normal(size=(2, 8, 8)), rng.normal(size=(2, 8))
+    matrix = lambda t: root.T @ root + np.eye(8) + t * tilt
+    exact = lambda t: weights @ np.linalg.solve(matrix(t) + matrix(t).T, -2 * q)
+    loss = lambda t: weights @ jaxgp.solve_qp(Operator(lambda x: matrix(t) @ x, (8, 8)), q).x
+    both = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+    for batch in np.array([[0, 0], [0, 0.1], [1e-6, 0]]):
+        values, slopes = both(batch)
+        np.testing.assert_allclose(values, [exact(t) for t in batch], atol=1e-8)
+        differences = [(exact(t + 1e-6) - exact(t - 1e-6)) / 2e-6 for t in batch]
+        np.testing.assert_allclose(slopes, differences, atol=1e-7)
+
+
+@slow
+def test_deblurring_and_its_gradient_take_the_memory_of_under_a_hundred_images():
+    data = workloads.deblurring(0, side=200)
+    size = len(data["y"])
+
+    def loss(kept, y):
+        blur = lambda x: data["blur"](x, jnp, kept)
+        P = Operator(lambda x: blur(blur(x)) + data["ridge"] * x, (size, size))
+        solution = jaxgp.solve_qp(P, -blur(y), A=np.ones(size), b=data["total"], lb=0.0, ub=1.0)
+        return jnp.mean((solution.x - data["sharp"]) ** 2)
+
+    both = jax.jit(jax.value_and_grad(loss)).lower(0.5, data["y"]).compile()
+    assert both.memory_analysis().temp_size_in_bytes < 100 * data["y"].nbytes
+    after, before = (both(kept, data["y"])[0] for kept in (0.5 + 1e-5, 0.5 - 1e-5))
+    assert both(0.5, data["y"])[1] == pytest.approx(float(after - before) / 2e-5, rel=1e-3)

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
-from jaxgp.core.module import select
 from jaxgp.xla import control
 
 Function = Callable[[jax.Array], jax.Array]
@@ -109,7 +108,7 @@ def advance(problem: Splitting, state: Halpern, count: int) -> Halpern:
 
     is_due = (merit <= _SUFFICIENT * state.first_merit) | (age >= _LONGEST_SHARE * total)
     is_due |= (merit <= _NECESSARY * state.first_merit) & (merit > state.merit)
-    return select(is_due, _restarted(problem, going_on), going_on)
+    return control.cond(is_due, lambda: _restarted(problem, going_on), lambda: going_on)
 
 
 def peaceman_rachford(problem: Splitting, sigma: jax.Array, z: Iterate) -> Iterate:
