@@ -45,7 +45,7 @@ _LOPSIDED_POWER = -0.8
 class Units(NamedTuple):
     """The unit of each variable, and the factors on the rows of `A` and `G` and on the objective.
 
-    All are powers of two, so scaling rounds nothing. A row that is zero or unlimited gets zero.
+    `choose_units` gives powers of two, which round nothing. A zero or unlimited row gets zero.
     """
 
     x: jax.Array
@@ -100,7 +100,7 @@ def choose_units(qp: QP) -> Units:
         rows = jnp.where(
             is_constant, quotient(jnp.ones_like(rows), pooled(jnp.abs(general.upper))), rows
         )
-    units = Units(*map(power_of_two, (columns * length, rows, objective)))
+    units = Units(*map(_power_of_two, (columns * length, rows, objective)))
     # Equal factors can differ in their last bit, and so round to different powers.
     return units._replace(rows=pooled(units.rows))
 
@@ -194,6 +194,6 @@ def _log(size: jax.Array) -> jax.Array:
     return jnp.log(jnp.where(size > 0, size, 1))
 
 
-def power_of_two(factor: jax.Array) -> jax.Array:
+def _power_of_two(factor: jax.Array) -> jax.Array:
     """The factor, rounded down to one that scales without rounding."""
     return jnp.power(2, jnp.floor(jnp.log2(factor)))

@@ -17,7 +17,7 @@ from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers import halpern
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.solvers.halpern import Halpern, Splitting
-from jaxgp.qp.units import Units, choose_units, power_of_two, shared_by_sets
+from jaxgp.qp.units import Units, choose_units, shared_by_sets
 
 # A check costs some tens of products, and on a GPU it also waits for the host.
 _ITERATIONS = 100
@@ -109,6 +109,7 @@ class PrimalDual(QPSolver):
     def init(
         self, qp: QP, prepared: PyTree, start: Point | None, tol: jax.Array
     ) -> tuple[Work, Halpern]:
+        qp = qp.replace(P=matrices.for_iterating(qp.P))
         units, rows = _conditioning_units(qp), qp.general()
         limit = lambda side: jnp.where(units.rows > 0, side * units.rows, 0)
         problem = Conditioned(
@@ -140,6 +141,8 @@ class PrimalDual(QPSolver):
         is_held = x == jnp.where(force > 0, problem.ub, problem.lb)
         point = qp.unstack(x * units.x, y * units.rows / units.objective)
         point = point._replace(bounds=jnp.where(is_held, force, 0) / (units.x * units.objective))
+        sides = (x == problem.ub).astype(x.dtype) - (x == problem.lb).astype(x.dtype)
+        point = qp.onto_bounds(point, sides)
         claim = candidate(qp, without_noise(state.way.y) * units.rows, state.way.x, units.x)
         return Proposal(point, claim, is_stuck=~jnp.isfinite(largest(x) + largest(y)))
 
@@ -156,7 +159,8 @@ def _conditioning_units(qp: QP) -> Units:
     rows = shared_by_sets(qp, rows)
     C = abs(matrices.scaled(C, rows, columns))
     bend = matrices.norms(matrices.scaled(qp.P, units.objective * columns, columns))
-    even = lambda factor, sums: power_of_two(factor * jax.lax.rsqrt(jnp.where(sums > 0, sums, 1)))
+    # Rounding these to powers of two would cost a third more iterations.
+    even = lambda factor, sums: factor * jax.lax.rsqrt(jnp.where(sums > 0, sums, 1))
     return units._replace(
         x=even(columns, jnp.ones_like(rows) @ C + bend),
         rows=shared_by_sets(qp, even(rows, matrices.norms(C))),
