@@ -72,6 +72,29 @@ def factor_portfolio(seed):
     return batched(workloads.factor_portfolio(seed), "q")
 
 
+def huge_mpc(seed, transform=jax.jit):
+    """One problem of 20,000 variables, for its first call."""
+    data = workloads.stagewise_mpc(seed, batch=1, horizon=1250)
+    one = data | {"b": data["b"][0]}
+
+    @transform
+    def solve(b):
+        solution = jaxgp.solve_qp(**data | {"b": b})
+        return solution.x, solution.multipliers.eq
+
+    peer = functools.cache(lambda: piqp_for(data, "b", PIQP_TOL))
+    return Case(
+        lambda: jax.tree.map(np.asarray, solve(one["b"])),
+        lambda: peer()(one["b"]),
+        lambda answer: kkt_error(one, *answer)[None],
+        ACCURACY,
+    )
+
+
+def huge_mpc_eagerly(seed):
+    return huge_mpc(seed, transform=lambda solve: solve)
+
+
 def closed_loop(seed):
     """Control one disturbed system. Each solve starts from the last, where the solver can."""
     data = workloads.stagewise_mpc(seed, batch=1)

@@ -54,6 +54,8 @@ ROWS = [
     Row("long_cart_pole", "jit(minimize)", "jaxgp", "", "none"),
     Row("stagewise_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
     Row("long_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
+    Row("huge_mpc", "jit(solve_qp)", "jaxgp", "piqp", "PIQP"),
+    Row("huge_mpc_eagerly", "solve_qp", "jaxgp", "piqp", "PIQP"),
     Row("factor_portfolio", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
     Row("closed_loop", "jit(scan(solve_qp)), warm", "jaxgp", "piqp", "PIQP"),
     Row("deblurring", "jit(grad(...))", "jaxgp", "", "none"),

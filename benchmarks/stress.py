@@ -8,12 +8,14 @@ The exit code is 1 after a false claim.
 import argparse
 import collections
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
 import jaxgp
+from jaxgp.qp import paths
 
 if __package__:
     from . import known_answers
@@ -34,13 +36,27 @@ DISGUISES = {np.float64: {}, np.float32: {"decades": 3, "least_gap": 1e-2}}
 ACCURACY = {np.float64: {}, np.float32: {"solved": 1e-3, "false_claim": 1e-2}}
 
 
-def batched_solver(linear, solver=None):
+def as_kind(kind, matrix):
+    """An array as a "Sparse" or an "Operator"."""
+    if kind == "Operator":
+        return jaxgp.Operator(lambda x: matrix @ x, matrix.shape)
+    return jaxgp.Sparse(matrix.ravel(), *np.indices(matrix.shape).reshape(2, -1), matrix.shape)
+
+
+def never_dense():
+    """A context in which a small `Sparse` or `Operator` takes the path of a large one."""
+    return mock.patch.object(paths, "_suits_dense", lambda *_: False)
+
+
+def batched_solver(linear, solver=None, kind=None):
     """A compiled function from a batch of the eight arrays to its solutions."""
 
-    def solve(P, *arrays):
+    @never_dense()
+    def solve(*arrays):
+        P, *rest = (as_kind(kind, v) if kind and v.ndim == 2 else v for v in arrays)
         if linear:
-            return jaxgp.solve_lp(*arrays, solver=solver)
-        return jaxgp.solve_qp(P, *arrays, solver=solver)
+            return jaxgp.solve_lp(*rest, solver=solver)
+        return jaxgp.solve_qp(P, *rest, solver=solver)
 
     return jax.jit(jax.vmap(solve))
 
@@ -61,6 +77,7 @@ def main():
     parser.add_argument("--count", type=int, default=100_000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--solver", help="a solver's name, in place of the default")
+    parser.add_argument("--matrices", choices=("Sparse", "Operator"), help="in place of arrays")
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--empty-with-ray", action="store_true", help="only problems of this kind")
     options = parser.parse_args()
@@ -74,7 +91,7 @@ def main():
     counts = collections.Counter()
     with tqdm(total=batches * BATCH * len(shapes), disable=None) as bar:
         for shape in shapes:
-            solve = batched_solver(shape[-1], solver)
+            solve = batched_solver(shape[-1], solver, options.matrices)
             for seeds in options.first_seed + np.arange(batches * BATCH).reshape(batches, BATCH):
                 results = verdicts(solve, shape, seeds, dtype, make)
                 for seed, result in zip(seeds, results, strict=True):

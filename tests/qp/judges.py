@@ -1,12 +1,10 @@
 """Problems in one shape, so that tests share compiled code, and a NumPy check of answers."""
 
-from unittest import mock
-
 import numpy as np
 
 import jaxgp
 from benchmarks.known_answers import NAMES
-from jaxgp.qp import paths
+from benchmarks.stress import as_kind, never_dense
 
 SHAPE = (6, 10, 3)
 
@@ -41,14 +39,9 @@ class Path:
     def __init__(self, kind):
         self.kind = kind
 
-    def convert(self, matrix):
-        if self.kind == "Operator":
-            return jaxgp.Operator(lambda x: matrix @ x, matrix.shape)
-        return jaxgp.Sparse(matrix.ravel(), *np.indices(matrix.shape).reshape(2, -1), matrix.shape)
-
+    @never_dense()
     def solve(self, data, **options):
-        with mock.patch.object(paths, "_suits_dense", lambda *_: False):
-            return jaxgp.solve_qp(**data | {k: self.convert(data[k]) for k in "PGA"}, **options)
+        return jaxgp.solve_qp(**data | {k: as_kind(self.kind, data[k]) for k in "PGA"}, **options)
 
 
 def solve(data, solver, **options):
