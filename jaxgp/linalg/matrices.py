@@ -41,7 +41,7 @@ def scaled(matrix: Matrix, rows: Any = 1, columns: Any = 1) -> Matrix:
 
 @singledispatch
 def for_iterating(matrix: Matrix) -> Matrix:
-    """A symmetric matrix in the form that multiplies fastest. No check or derivative may use it."""
+    """A symmetric matrix in its fastest form, for neither a check nor differentiating."""
     return matrix
 
 

@@ -18,7 +18,9 @@ from jaxgp.qp.problem import QP
 
 def read_array(name: str, value: Any) -> Any:
     """`as_array`, with the size checked first, since a sparse matrix is about to be filled in."""
-    require_size(name, tuple(getattr(value, "shape", ())))
+    shape: Any = getattr(value, "shape", ())
+    if len(shape) == 2 and shape[1] > 1:
+        require_size(name, shape)
     return as_array(name, value)
 
 

@@ -85,10 +85,9 @@ def segment(rows: np.ndarray, columns: np.ndarray, sizes: Sizes) -> Segments:
     turns = np.argsort(ranks(shares), kind="stable")
     owners = sizes.padded("segments", np.repeat(present, shares)[turns], NOWHERE)
     number, place = np.divmod(ranks(counts), length)
+    number += np.repeat(np.cumsum(shares) - shares, counts)
     table = np.full((length, len(owners)), NOWHERE, np.int32)
-    table[place, np.argsort(turns)[np.repeat(np.cumsum(shares) - shares, counts) + number]] = (
-        entries
-    )
+    table[place, np.argsort(turns)[number]] = entries
     return Segments(owners, np.append(columns, 0).astype(np.int32).take(table, mode="clip"), table)
 
 
