@@ -65,7 +65,7 @@ class Errors(NamedTuple):
 
     @property
     def is_far(self) -> jax.Array:
-        """Whether the iterate is nowhere near passing a check."""
+        """Whether the iterate is so far from a solution that a rough step will do."""
         return self.overall > epsilon(self.mu) ** _FAR_POWER
 
 
@@ -150,9 +150,9 @@ def newton_target(
         if not qp.kkt.is_sparse:
             return multiplied()
         # The start has been measured, and a rough step trusts its predictor to meet the equations.
-        start = Pair(errors.left.x, errors.left.z + qp.d - s * is_soft)
-        predicted = Pair(jnp.zeros_like(x), qp.d - slack(at, affine.products))
-        return control.cond(is_rough, lambda: select(index == 0, start, predicted), multiplied)
+        measured = Pair(errors.left.x, errors.left.z + qp.d - s * is_soft)
+        trusted = Pair(jnp.zeros_like(x), qp.d - slack(at, affine.products))
+        return control.cond(is_rough, lambda: select(index == 0, measured, trusted), multiplied)
 
     def improve(index: jax.Array, carry: tuple[Pair, _Aim]) -> tuple[Pair, _Aim]:
         at, aim = carry
