@@ -58,7 +58,7 @@ from jaxgp.trace import trace
 from jaxgp.tracing.reroll import rerolling
 from jaxgp.training import keep_within
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ADMM",

@@ -177,7 +177,8 @@ class Solution(Module):
         shown = {name: _brief(getattr(self, name)) for name in ("x", "value", "residual", "steps")}
         labels = [_label(status, count, self.status) for status, count in (counts or {}).items()]
         shown = {"status": ", ".join(labels) or str(self.status), **shown, "solver": self.solver}
-        return "Solution(\n" + "".join(f"  {k}={v},\n" for k, v in shown.items()) + ")"
+        lines = "".join(f"  {name}={value},\n" for name, value in shown.items())
+        return f"{type(self).__name__}(\n{lines})"
 
 
 def read_history(solution: Solution) -> History:

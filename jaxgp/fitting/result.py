@@ -25,3 +25,5 @@ class Fit(Solution):
     variance: jax.Array | None = None
     covariance: jax.Array | None = None
     standard_errors: PyTree = None
+
+    __repr__ = Solution.__repr__

@@ -1,11 +1,13 @@
-"""What a release promises: its names, its signatures and its pickles.
+"""What a release promises: its names, its signatures, its pickles and its checkpoints.
 
-Run this file with a release's `jaxgp` on the path to write that release's record beside it.
+With a release's `jaxgp` on the path, `python tests/release/record.py NAME` writes that release's
+record beside this file. A record holds what its release had, so only add to the ends of the lists.
 """
 
 import inspect
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import jax
@@ -13,8 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgp
+import jaxgp.cvxpy
 
 FOLDER = Path(__file__).parent
+# The first two releases both called themselves 0.1.0.
+RELEASES = ["0.1.0", "0.1.0+b506481"]
 TARGET = np.array([1.0, 2.0])
 MATRIX = np.array([[0.9, -0.4], [1.5, 0.2]])
 
@@ -31,6 +36,23 @@ def smooth(constraint, **fixed):
     return lambda **options: jaxgp.minimize(loss, jnp.zeros(2), constraint, **fixed, **options)
 
 
+def quadratic(P, **fixed):
+    return lambda **options: jaxgp.solve_qp(P, -TARGET, **fixed, **options)
+
+
+def fit(**options):
+    samples = TARGET + np.array([[-0.1], [0.1]])
+    residuals = lambda x: jnp.broadcast_to(x, samples.shape) - samples
+    return jaxgp.least_squares(residuals, jnp.zeros(2), jaxgp.Simplex(2.0), **options)
+
+
+def identity():
+    return jaxgp.Sparse([1.0, 1.0], [0, 1], [0, 1], (2, 2))
+
+
+# |x₁ + x₂| <= 2.
+BUDGET_CONE = jaxgp.SecondOrderCone(), [[0.0, 0.0], [1.0, 1.0]], [2.0, 0.0]
+
 # Each ends at (0.5, 1.5).
 SOLVES = {
     "solve_qp": lambda **options: jaxgp.solve_qp(np.eye(2), -TARGET, [1, 1], 2, **options),
@@ -38,6 +60,11 @@ SOLVES = {
     "box": smooth(jaxgp.Box(0, [0.5, 1.5]), history=True, max_steps=20),
     "gradient": smooth(jaxgp.Simplex(2.0), solver=jaxgp.ProjectedGradient()),
     "nonlinear": smooth(jaxgp.Nonlinear(ineq=over_budget)),
+    "fit": fit,
+    "cone": quadratic(np.eye(2), within=[BUDGET_CONE]),
+    "sparse": quadratic(identity(), G=[1, 1], h=2, solver=jaxgp.PrimalDual()),
+    "barrier": smooth(jaxgp.Nonlinear(ineq=over_budget), solver=jaxgp.Barrier()),
+    "lasso": smooth(None, penalty=jaxgp.L1(np.sinh(0.5))),
 }
 
 
@@ -65,7 +92,32 @@ def sets():
         jaxgp.Nonlinear(eq=np.sum, within=jaxgp.Box(-1.0, 1.0)),
         jaxgp.Polyhedron(ones, 1.0, lb=0.0),
         *(jaxgp.Polyhedron(ones, 1.0, lb=0.0, solver=s, derivative=d) for s, d in pairs),
+        jaxgp.Intersection([jaxgp.L2Ball(), jaxgp.Box(0.0, 0.7)]),
+        jaxgp.Polyhedron(jaxgp.Sparse(ones, 0 * np.arange(4), np.arange(4), (1, 4)), 1.0, lb=0.0),
+        jaxgp.Affine(jaxgp.Sparse(ones, 0 * np.arange(4), np.arange(4), (1, 4)), [1.0]),
+        jaxgp.ExponentialCone(),
+        jaxgp.PowerCone(0.3),
     ]
+
+
+def penalties():
+    return [
+        jaxgp.L1(0.3, center=0.1),
+        jaxgp.GroupL2(0.3, axis=0),
+        jaxgp.Nuclear(0.3),
+        jaxgp.TotalVariation(0.3),
+    ]
+
+
+def point_for(term):
+    takes_vector = jaxgp.ExponentialCone | jaxgp.PowerCone | jaxgp.TotalVariation
+    return MATRIX.ravel()[:3] if isinstance(term, takes_vector) else MATRIX
+
+
+def training_state(solutions):
+    """What the checkpoint holds."""
+    terms = {"penalty": penalties()[0], "set": sets()[0], "matrix": identity()}
+    return {"step": 7, **terms, **{name: solutions[name] for name in SOLVES}}
 
 
 def signature(function):
@@ -81,8 +133,9 @@ def interface():
     found = {
         f"plot.{name}": signature(getattr(jaxgp.plot, name)) for name in ("path", "convergence")
     }
-    for name in sorted(set(jaxgp.__all__) - {"plot", "Status"}):
-        value = getattr(jaxgp, name)
+    public = {name: getattr(jaxgp, name) for name in set(jaxgp.__all__) - {"plot", "Status"}}
+    public |= {f"cvxpy.{name}": getattr(jaxgp.cvxpy, name) for name in jaxgp.cvxpy.__all__}
+    for name, value in sorted(public.items()):
         found[name] = signature(value)
         for member in MEMBERS:
             if hasattr(value, member):
@@ -93,21 +146,25 @@ def interface():
 
 MEMBERS = """
     best_step bounds contains linear_form message multipliers parts project replace row_counts
-    solve_projection success
+    solve_projection success prox value solve todense with_values
 """.split()  # noqa: SIM905
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    release = sys.argv[1]
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items()]
-    (FOLDER / f"{jaxgp.__version__}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (FOLDER / f"{release}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     solutions = {name: solve() for name, solve in SOLVES.items()}
     solutions["projection"] = jaxgp.Polyhedron([1, 1], 2).solve_projection(TARGET)
     stored = {
         "solutions": solutions,
-        "sets": [(constraint, constraint.project(MATRIX)) for constraint in sets()],
+        "sets": [(one, one.project(point_for(one))) for one in sets()],
+        "penalties": [(one, one.prox(point_for(one), 1.0)) for one in penalties()],
+        "matrix": identity(),
         "solver": jaxgp.AffineScaling(),
     }
     # NumPy's arrays load under any release of JAX.
     as_numpy = lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
     pickled = pickle.dumps(jax.tree.map(as_numpy, stored))
-    (FOLDER / f"{jaxgp.__version__}.pickle").write_bytes(pickled)
+    (FOLDER / f"{release}.pickle").write_bytes(pickled)
+    np.savez(FOLDER / f"{release}.npz", **jaxgp.to_checkpoint(training_state(solutions)))
