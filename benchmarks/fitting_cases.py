@@ -16,18 +16,20 @@ def decay_residuals(seed=0, **sizes):
     """Bounded fits of two exponentials, against SciPy. A call returns its points and its bounds."""
     data = workloads.decay_fits(seed, **sizes)
     t, x0, bounds, curves = data["t"], data["x0"], (data["lb"], data["ub"]), jnp.asarray(data["y"])
-    one = lambda y: jaxgp.least_squares(_residuals, x0, jaxgp.Box(*bounds), args=(y, t, jnp)).x
+    one = lambda y: jaxgp.least_squares(decay_misfit, x0, jaxgp.Box(*bounds), args=(y, t, jnp)).x
     solve = jax.jit(jax.vmap(one))
 
     def peer():
         options = {"gtol": 1e-6, "ftol": None, "xtol": None, "method": "dogbox"}
-        fit = functools.partial(scipy.optimize.least_squares, _residuals, x0, _jacobian, bounds)
+        fit = functools.partial(
+            scipy.optimize.least_squares, decay_misfit, x0, decay_jacobian, bounds
+        )
         return np.array([fit(args=(y, t), **options).x for y in data["y"]]), bounds
 
     def error(answer):
         points, limits = answer
         pairs = zip(points, data["y"], strict=True)
-        gradients = np.array([_residuals(x, y, t) @ _jacobian(x, y, t) for x, y in pairs])
+        gradients = np.array([decay_misfit(x, y, t) @ decay_jacobian(x, y, t) for x, y in pairs])
         return np.abs(points - np.clip(points - gradients, *limits)).max(axis=1)
 
     return Case(lambda: (np.asarray(solve(curves)), bounds), peer, error, 1e-6)
@@ -42,7 +44,7 @@ def decay_in_jax(seed=0, **sizes):
     def solve(y):
         import optimistix
 
-        residuals = lambda x, y: _residuals(x, y, data["t"], jnp)
+        residuals = lambda x, y: decay_misfit(x, y, data["t"], jnp)
         solver, x0 = optimistix.LevenbergMarquardt(1e-6, 1e-6), jnp.asarray(data["x0"])
         return optimistix.least_squares(residuals, solver, x0, y, max_steps=100, throw=False).value
 
@@ -73,12 +75,12 @@ def sparse_codes(seed=0, **sizes):
     return Case(lambda: np.asarray(solve(targets, D)), peer, error, 1e-5)
 
 
-def _residuals(x, y, t, library=np):
+def decay_misfit(x, y, t, library=np):
     a1, k1, a2, k2, c = x
     return a1 * library.exp(-k1 * t) + a2 * library.exp(-k2 * t) + c - y
 
 
-def _jacobian(x, y, t):
+def decay_jacobian(x, y, t):
     a1, k1, a2, k2, _ = x
     fast, slow = np.exp(-k1 * t), np.exp(-k2 * t)
     return np.array([fast, -a1 * t * fast, slow, -a2 * t * slow, np.ones_like(t)]).T
