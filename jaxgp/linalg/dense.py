@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgp.core.arrays import diagonal, entry
+from jaxgp.linalg.batched import householder_qr, jacobi_svd
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
 from jaxgp.xla.kernels import together, without_hoisting
@@ -61,7 +62,20 @@ def lu_solve(factored: tuple[jax.Array, jax.Array], right: jax.Array) -> jax.Arr
 @one_at_a_time
 def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Orthonormal columns `Q` and a square triangle `R` with `QR = matrix`, for a tall matrix."""
-    return lax.linalg.qr(matrix, full_matrices=False)
+    by_lapack = lambda: tuple(lax.linalg.qr(matrix, full_matrices=False))
+    return control.on_cpu_or(by_lapack, lambda: householder_qr(matrix))
+
+
+@one_at_a_time
+def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`U`, the descending `σ` and `V'` of a tall matrix, with zero for entries that are not finite.
+
+    `V` is square and orthogonal. Trust a column of `U` only if its `σ` is more than rounding.
+    """
+    # LAPACK may never return from an infinity.
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    by_lapack = lambda: tuple(lax.linalg.svd(matrix, full_matrices=False))
+    return control.on_cpu_or(by_lapack, lambda: jacobi_svd(matrix))
 
 
 @one_at_a_time

@@ -5,17 +5,20 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.settings import own_settings
-from jaxgp.linalg.dense import one_at_a_time
+from jaxgp.linalg.dense import svd
 
 # Dependent rows leave singular values of up to this many epsilons, times the root of the size.
 RANK_ROUNDING = 4
 
 
-@one_at_a_time
+@jax.jit
+@own_settings
 def _by_singular_values(matrix: jax.Array) -> jax.Array:
-    cutoff = RANK_ROUNDING * epsilon(matrix) * min(matrix.shape) ** 0.5
-    # LAPACK may never return from an infinity.
-    return jnp.linalg.pinv(jnp.where(jnp.isfinite(matrix), matrix, 0), rtol=cutoff)
+    if len(matrix) < len(matrix.T):
+        return _by_singular_values(matrix.T).T
+    left, values, right = svd(matrix)
+    cutoff = RANK_ROUNDING * epsilon(matrix) * len(values) ** 0.5 * values[0]
+    return right.T @ (left / jnp.where(values > cutoff, values, jnp.inf)).T
 
 
 @jax.custom_jvp

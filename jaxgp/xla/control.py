@@ -77,6 +77,14 @@ def cond(flag: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -
     return lax.cond(flag, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
 
 
+def on_cpu_or(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """`lax.platform_dependent`. Both forms are traced, and only one is compiled."""
+    axes = _axes_in(lambda: (on_cpu(), elsewhere()))
+    return lax.platform_dependent(
+        cpu=lambda: _vary(on_cpu(), axes), default=lambda: _vary(elsewhere(), axes)
+    )
+
+
 def only_if(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
     """Return `change(value)` if `flag`, else `value`.
 
