@@ -20,6 +20,7 @@ from examples import multi_host
 from jaxgp.xla import batching
 from tests import entry_points as entry
 from tests.entry_points import closed_form, sample
+from tests.full_width import accelerator_paths
 
 pytestmark = pytest.mark.devices
 SPLIT = PartitionSpec("problems")
@@ -67,21 +68,33 @@ def test_batch_splits_any_length_over_a_mesh(kind, count):
     assert len(found.sharding.device_set) == 2
 
 
-def test_the_full_width_path_gives_the_same_answers(monkeypatch):
+@pytest.mark.parametrize("solve", [entry.qp, entry.over_simplex, entry.fit])
+def test_the_full_width_path_gives_the_same_answers(solve):
     """An accelerator takes this path, so it is otherwise never run here."""
     a, s = sample(np.float64, 37)
-    wanted = jax.vmap(with_gradient(closed_form))(a, s)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    for solve in (entry.qp, entry.over_simplex):
-        function = jax.jit(jax.vmap(with_gradient(lambda a, s, solve=solve: solve(a, s).x)))
-        jax.clear_caches()
-        with monkeypatch.context() as eagerly:
-            eagerly.setattr(batching, "by_platform", lambda _, elsewhere, *args: elsewhere(*args))
-            lengths = re.findall(r"length=(\d+)", str(function.trace(a, s).jaxpr))
-        assert lengths and "37" not in lengths
-        jax.clear_caches()
-        chex.assert_trees_all_close(function(a, s), wanted, atol=1e-6)
-    jax.clear_caches()
+    function = jax.jit(jax.vmap(with_gradient(lambda a, s: solve(a, s).x)))
+    with accelerator_paths():
+        lengths = re.findall(r"length=(\d+)", str(function.trace(a, s).jaxpr))
+        found = function(a, s)
+    assert lengths and "37" not in lengths
+    chex.assert_trees_all_close(found, jax.vmap(with_gradient(closed_form))(a, s), atol=1e-6)
+
+
+def test_on_the_full_width_path_a_few_problems_are_rescued_and_take_the_fallback():
+    """Of 200 projections, three are infeasible, and two hold `x₁ + x₂ = 2` by two equal rows."""
+    count, empty, repeated = 200, [3, 77, 199], [0, 150]
+    a, turns, floors = np.asarray(sample(np.float64, count)[0]), np.zeros(count), np.zeros(count)
+    turns[repeated], floors[empty] = 1, 5
+
+    def first_entry(a, turn, floor):
+        A = jnp.ones((2, 2)).at[1].multiply(turn)
+        solution = jaxgp.solve_qp(np.eye(2), -a, A=A, b=A.sum(1), lb=floor)
+        return jnp.where(solution.success, solution.x[0], 0), solution.status
+
+    with accelerator_paths():
+        slopes, status = jax.jit(jax.vmap(jax.grad(first_entry, has_aux=True)))(a, turns, floors)
+    np.testing.assert_array_equal(status, np.where(floors, jaxgp.Status.INFEASIBLE, 0))
+    np.testing.assert_allclose(slopes, np.outer(floors == 0, [0.5, -0.5]), atol=1e-9)
 
 
 def test_two_processes_give_the_answers_and_gradient_of_one(tmp_path):

@@ -15,7 +15,7 @@ from jaxgp.linalg.dense import cholesky, cholesky_solve, invert_lower
 from jaxgp.linalg.independent import independent_rows
 from jaxgp.linalg.pseudoinverse import pseudoinverse
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch, chunked
+from jaxgp.xla.batching import any_in_batch, chunked, seldom
 from jaxgp.xla.reductions import fold
 
 # Each pass wins back the digits that the Schur complement's squared condition number costs.
@@ -179,19 +179,21 @@ def _solve(factored: Factored, top: jax.Array, bottom: jax.Array) -> tuple[jax.A
     rounding = ROUNDINGS * epsilon(top) * error(first)
     is_rough = lambda now: (now.passes < REFINEMENTS) & ~(error(now) <= rounding)
     x, weights, *_ = control.while_loop(is_rough, refine, first)
-    is_active, is_kept = row_scale > 0, schur.scale > 0
-
-    def on_thin_face() -> tuple[jax.Array, jax.Array]:
-        """Rows at a tiny angle look dependent once they are squared, but not to an SVD."""
-        whitened = jnp.where(is_active[:, None], rows, 0) @ whitener.T
-        inverse, free = pseudoinverse(whitened), whitener @ (top + weight * target @ rows)
-        held = inverse @ (whitened @ free - target)
-        is_thin = jnp.sum(inverse.T * whitened) > is_kept.sum() + 0.5
-        return select(is_thin, ((free - held) @ whitener, held @ inverse), (x, weights))
-
-    has_left_out = any_in_batch(jnp.any(is_active & ~is_kept))
-    x, weights = control.cond(has_left_out, on_thin_face, lambda: (x, weights))
+    has_left_out = jnp.any((row_scale > 0) & (schur.scale == 0))
+    x, weights = seldom(has_left_out, _on_thin_face, (x, weights), factored, top, target)
     weights *= row_scale
     if chosen is None:
         return x, weights
     return x, jnp.zeros_like(bottom).at[chosen].set(weights, mode="drop")
+
+
+def _on_thin_face(
+    found: tuple[jax.Array, jax.Array], factored: Factored, top: jax.Array, target: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Rows at a tiny angle look dependent once they are squared, but not to an SVD."""
+    _, rows, row_scale, _, weight, whitener, schur = factored
+    whitened = jnp.where(row_scale[:, None] > 0, rows, 0) @ whitener.T
+    inverse, free = pseudoinverse(whitened), whitener @ (top + weight * target @ rows)
+    held = inverse @ (whitened @ free - target)
+    is_thin = jnp.sum(inverse.T * whitened) > jnp.sum(schur.scale > 0) + 0.5
+    return select(is_thin, ((free - held) @ whitener, held @ inverse), found)

@@ -19,9 +19,7 @@ from jaxgp.qp.solvers.interior_point import InteriorPoint
 from jaxgp.qp.solvers.primal_dual import PrimalDual
 from jaxgp.qp.solvers.tableau import SPARE
 from jaxgp.qp.units import has_even_units
-from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch, chunked
-from jaxgp.xla.kernels import without_hoisting
+from jaxgp.xla.batching import chunked, seldom
 from jaxgp.xla.packing import Joined
 
 # Past this many variables, pivots are too many to beat a few dozen factorizations.
@@ -64,9 +62,7 @@ def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options
         # Both solvers write these columns, and the second goes on where the first ended.
         extend = lambda column: column[jnp.minimum(jnp.arange(rescue.max_steps + 1), outcome.steps)]
         joined = Joined.of(outcome._replace(history=jax.tree.map(extend, _common(outcome.history))))
-    look_again = lambda joined: chunked(_look_again, 1)(qp, joined, options.tol, rescue)
-    undecided = any_in_batch(_is_undecided(outcome))
-    return control.only_if(undecided, look_again, control.vary_like(joined)).split()
+    return seldom(_is_undecided(outcome), _look_again, joined, qp, options.tol, rescue).split()
 
 
 def first_try(
@@ -90,19 +86,16 @@ def _is_undecided(outcome: Outcome) -> jax.Array:
     return (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STALLED)
 
 
-def _look_again(qp: QP, joined: Joined, tol: jax.Array, rescue: Options | None) -> Joined:
-    def decide(joined: Joined) -> Joined:
-        outcome = joined.split()
-        proof = check_certificate(qp, outcome.point.x, outcome.certificate, tol)
-        status = first_status((proof.status != RUNNING, proof.status), otherwise=outcome.status)
-        outcome = outcome._replace(certificate=proof.certificate, status=status)
-        outcome = _rescue(qp, outcome, rescue) if rescue else outcome
-        # A point that its solver doubted stands, if it passes and nothing better has turned up.
-        stands = _is_undecided(outcome) & (outcome.residual <= tol)
-        status = first_status((stands, Status.SUCCESS), otherwise=outcome.status)
-        return Joined.of(outcome._replace(status=status))
-
-    return without_hoisting(control.only_if(_is_undecided(joined.split()), decide, joined))
+def _look_again(joined: Joined, qp: QP, tol: jax.Array, rescue: Options | None) -> Joined:
+    outcome = joined.split()
+    proof = check_certificate(qp, outcome.point.x, outcome.certificate, tol)
+    status = first_status((proof.status != RUNNING, proof.status), otherwise=outcome.status)
+    outcome = outcome._replace(certificate=proof.certificate, status=status)
+    outcome = _rescue(qp, outcome, rescue) if rescue else outcome
+    # A point that its solver doubted stands, if it passes and nothing better has turned up.
+    stands = _is_undecided(outcome) & (outcome.residual <= tol)
+    status = first_status((stands, Status.SUCCESS), otherwise=outcome.status)
+    return Joined.of(outcome._replace(status=status))
 
 
 def _rescue(qp: QP, first: Outcome, options: Options) -> Outcome:

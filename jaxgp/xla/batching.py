@@ -5,6 +5,8 @@ a CPU takes the batch a few problems at a time, and an accelerator takes all of 
 """
 
 import itertools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,18 @@ from jax.custom_batching import custom_vmap
 from jaxgp.core.module import PyTree
 from jaxgp.core.progress import ProgressBar
 from jaxgp.core.settings import own_settings
+from jaxgp.xla import control
 from jaxgp.xla.internals import Function, by_platform
 from jaxgp.xla.kernels import without_hoisting
 from jaxgp.xla.sharding import on_each_device, pad_batch, spread_of
+
+T = TypeVar("T")
+# Makes a function of a batch from one of a problem and the axes to map, as `jax.vmap` does.
+Widen = Callable[[Function, PyTree], Function]
+
+# An accelerator gathers this share of a batch at a time, which bounds the turns if all need it.
+# Fewer than the least would take it just as long.
+GATHERED_SHARE, LEAST_GATHERED = 16, 64
 
 
 def chunked(function: Function, width: int, prepare: Function | None = None) -> Function:
@@ -47,24 +58,75 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
     return call
 
 
-def _with_rule(on_cpu: Function, full_width: Function, width: int) -> Function:
+def seldom(flag: jax.Array, change: Callable[..., T], value: T, *args: PyTree) -> T:
+    """`change(value, *args)` if `flag`, else `value`. In a batch, only the flagged problems pay.
+
+    As for `chunked`, `change` must close over no traced value, and has no reverse-mode derivative.
+    """
+
+    @own_settings
+    def for_one(flag: jax.Array, value: T, *args: PyTree) -> T:
+        return control.cond(flag, lambda: change(value, *args), lambda: value)
+
+    for_each = _with_rule(for_one, for_one, 1, _gathered)
+    return control.cond(any_in_batch(flag), lambda: for_each(flag, value, *args), lambda: value)
+
+
+def _gathered(function: Function, in_axes: PyTree) -> Function:
+    """`jax.vmap`, for a `function(flags, value, ...)` that with no flag set returns `value`."""
+    mapped = jax.vmap(function, in_axes)
+
+    def call(*args: PyTree) -> PyTree:
+        flags, size = args[0], args[0].shape[0] if in_axes[0] == 0 else 0
+        is_known = not jax.export.is_symbolic_dim(size)
+        if is_known and size <= LEAST_GATHERED:
+            return mapped(*args)
+        width = max(LEAST_GATHERED, -(-size // GATHERED_SHARE)) if is_known else LEAST_GATHERED
+        is_wanted = flags.reshape(size, -1).any(axis=1)
+        order, count = jnp.argsort(~is_wanted), is_wanted.sum(dtype=jnp.int32)
+        on_leaves = lambda f, axes, tree: jax.tree.map(f, axes, tree, is_leaf=lambda a: a is None)
+
+        def change_some(turn: jax.Array, values: PyTree) -> PyTree:
+            # The last turn fills up with copies, since other problems could take longer.
+            places = turn * width + jnp.arange(width, dtype=jnp.int32)
+            rows = order[jnp.minimum(places, count - 1)]
+            changed = mapped(*on_leaves(lambda axis, v: v[rows] if axis == 0 else v, in_axes, args))
+            rows = jnp.where(places < count, rows, size)
+            return jax.tree.map(lambda v, new: v.at[rows].set(new, mode="drop"), values, changed)
+
+        values = jax.vmap(lambda *args: args[1], in_axes)(*args)
+        return control.for_each(0, -(-count // width), change_some, values)
+
+    return call
+
+
+def _with_rule(
+    on_cpu: Function, full_width: Function, width: int, widen: Widen = jax.vmap
+) -> Function:
     @custom_vmap
     def call(*args: PyTree) -> PyTree:
         if on_cpu is full_width:
             return on_cpu(*args)
         return by_platform(on_cpu, full_width, *args)
 
-    call.def_vmap(lambda size, batched, *args: _map(on_cpu, full_width, width, batched, args))
+    call.def_vmap(
+        lambda size, batched, *args: _map(on_cpu, full_width, width, batched, args, widen)
+    )
     return call
 
 
 def _map(
-    on_cpu: Function, full_width: Function, width: int, batched: list[PyTree], args: PyTree
+    on_cpu: Function,
+    full_width: Function,
+    width: int,
+    batched: list[PyTree],
+    args: PyTree,
+    widen: Widen = jax.vmap,
 ) -> tuple[PyTree, PyTree]:
     in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
     looped = lambda *args: map_in_chunks(on_cpu, args, batched, width)
     # An outer vmap finds these chunks full already.
-    mapped = _with_rule(looped, jax.vmap(full_width, in_axes), 1)
+    mapped = _with_rule(looped, widen(full_width, in_axes), 1, widen)
     # Every device would repeat a loop over a batch that is sharded.
     mesh, axes = spread_of(_flagged(args, batched))
     outputs = on_each_device(mapped, args, batched, mesh, axes) if axes else mapped(*args)
