@@ -167,7 +167,10 @@ def main():
     parser.add_argument("--solver", help="a solver's name, in place of the default")
     parser.add_argument("--seed", type=int, default=0, help="for permuting and rescaling")
     parser.add_argument("--once", action="store_true", help="skip the timed second call and PIQP")
+    parser.add_argument("--without-metis", action="store_true", help="as if it were not installed")
     options = parser.parse_args()
+    if options.without_metis:
+        sys.modules["pymetis"] = None
     jax.config.update("jax_enable_x64", True)
 
     groups, shapes = collections.defaultdict(list), None

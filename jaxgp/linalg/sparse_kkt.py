@@ -121,9 +121,11 @@ class _Factored(NamedTuple):
     def solve(self, top: jax.Array, bottom: jax.Array) -> Unknowns:
         def method(right: jax.Array) -> jax.Array:
             tolerance = epsilon(right) ** _STEP_POWER
-            corrected = lambda: gcr(self.system.times, self.substitute, right, tolerance)[0]
             # With all pivots well clear of their floors, a substitution is taken as exact.
             is_exact = self.factor.margin > _CLEAR
+            # A batch takes both branches, and a right side of zero leaves this one no work.
+            wanted = jnp.where(is_exact, 0, right)
+            corrected = lambda: gcr(self.system.times, self.substitute, wanted, tolerance)[0]
             return control.cond(is_exact, lambda: self.substitute(right), corrected)
 
         return self.system.solve(method, top, bottom)

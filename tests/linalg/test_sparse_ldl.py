@@ -1,5 +1,9 @@
 """The sparse LDL', judged by SciPy's products and by dense eigenvalues."""
 
+import contextlib
+import sys
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -10,9 +14,10 @@ from scipy import sparse
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg.gcr import gcr
 from jaxgp.linalg.sparse import ldl
-from jaxgp.linalg.sparse.ordering import graph_of, pick_leaves
+from jaxgp.linalg.sparse.ordering import dissect, graph_of, pick_leaves
 from jaxgp.linalg.sparse.panels import cut_into_levels, elimination_tree
 from jaxgp.linalg.sparse.plan import make_plan
+from tests.full_width import accelerator_paths
 
 
 def chain(order):
@@ -33,6 +38,18 @@ def plan_for(upper, most_bytes=2**30):
     return make_plan(upper.row, upper.col, np.ones(upper.shape[0]), most_bytes)
 
 
+@pytest.fixture(params=["with METIS", "without METIS"])
+def either_order(request, monkeypatch):
+    if request.param == "without METIS":
+        monkeypatch.setitem(sys.modules, "pymetis", None)
+
+
+@pytest.fixture(params=["on a CPU", "as on an accelerator"])
+def either_loop(request):
+    with contextlib.nullcontext() if request.param == "on a CPU" else accelerator_paths():
+        yield
+
+
 def shapes(plan):
     return [np.shape(table) for table in jax.tree.leaves(plan)]
 
@@ -49,7 +66,7 @@ def solve(plan, entries, diagonal, floors, right):
     [chain(300), scattered(400, 0.05, 0), sparse.coo_array((3, 3))],
     ids=["narrow tiles", "wide tiles", "diagonal"],
 )
-def test_a_quasi_definite_system_is_solved_and_a_wrong_sign_is_seen(upper):
+def test_a_quasi_definite_system_is_solved_and_a_wrong_sign_is_seen(upper, either_loop):
     upper, rng = sparse.coo_array(upper), np.random.default_rng(0)
     order, plan = upper.shape[0], plan_for(upper)
     signs, right = rng.choice([-1.0, 1.0], order), rng.normal(size=order)
@@ -99,18 +116,35 @@ def test_no_two_leaves_are_adjacent(order, density, seed):
     assert graph[is_leaf][:, is_leaf].nnz == 0
 
 
-def test_a_chain_ten_times_as_long_takes_few_more_levels_and_ten_times_the_memory():
+def test_a_chain_ten_times_as_long_takes_few_more_levels_and_ten_times_the_memory(either_order):
     short, long = plan_for(chain(2_000)), plan_for(chain(20_000))
     size = lambda plan: sum(table.nbytes for table in jax.tree.leaves(plan))
     assert long.tiles.levels <= short.tiles.levels + 6
     assert size(long) <= 15 * size(short)
 
 
-def test_a_dense_row_adds_little_fill():
+def test_a_dense_row_adds_little_fill(either_order):
     plain = sparse.lil_array(mesh(60))
     bordered = plain.copy()
     bordered[0, 1:] = 1
     assert plan_for(bordered).tiles.targets.size <= 2 * plan_for(plain).tiles.targets.size
+
+
+@given(st.integers(1, 300), st.floats(0, 0.02), st.integers(0, 99), st.integers(0, 200))
+def test_the_order_without_metis_names_each_node_once(order, density, seed, tail):
+    parts = [scattered(order, density, seed), chain(tail + 3)]
+    graph = graph_of(order + tail + 3, *sparse.block_diag(parts).nonzero())
+    with mock.patch.dict(sys.modules, pymetis=None):
+        assert sorted(dissect(graph)) == list(range(graph.shape[0]))
+
+
+def test_the_order_without_metis_fills_in_a_mesh_as_nested_dissection_does(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    side = 100
+    graph = graph_of(side**2, *mesh(side).nonzero())
+    order = dissect(graph)
+    # Row by row, the factor would have 100 entries in each column.
+    assert elimination_tree(graph[order][:, order], np.inf).counts.sum() < 25 * side**2
 
 
 def test_patterns_of_about_one_size_have_tables_of_one_shape():

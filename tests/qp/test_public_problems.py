@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -18,3 +19,14 @@ def test_a_hard_problem_in_any_units(name):
         status, x = jaxgp.Status(int(solution.status)).name, restore(np.asarray(solution.x))
         assert public_problems.judge(problem, status, x)[0] == "solved"
         assert solution.steps <= 70
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("JAXGP_PROBLEMS" not in os.environ, reason="JAXGP_PROBLEMS is not set")
+@pytest.mark.parametrize("name", ["sparse_maros/CONT-050", "sparse_netlib/ganges"])
+def test_a_sparse_problem_without_metis(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    problem = public_problems.load(Path(os.environ["JAXGP_PROBLEMS"], f"{name}.npz"))
+    solution = public_problems.solve([problem[part] for part in public_problems.NAMES])
+    status = jaxgp.Status(int(solution.status)).name
+    assert public_problems.judge(problem, status, np.asarray(solution.x))[0] == "solved"

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core.arrays import entry, with_entry
+from jaxgp.core.arrays import entry
+from jaxgp.linalg.sparse.loops import Parts, Stage, through_levels, through_tiles, with_chunks
 from jaxgp.linalg.sparse.plan import Plan, Tiles
 from jaxgp.linalg.sparse.segments import NOWHERE, add_at, pick, take
 from jaxgp.xla import control
@@ -79,7 +80,7 @@ def factor(
 def solve(plan: Plan, factor: Factor, right: jax.Array) -> jax.Array:
     """Solve `LDL'x = right`."""
     (by_slot, by_node, *_), tiles = plan.leaves, plan.tiles
-    width, count = tiles.nodes.shape[-1], entry(tiles.starts, tiles.levels)[1]
+    width = tiles.nodes.shape[-1]
     columns = lambda chunk: (
         entry(tiles.panels, chunk)[:, None] * width + jnp.arange(width, dtype=jnp.int32)
     )
@@ -88,15 +89,15 @@ def solve(plan: Plan, factor: Factor, right: jax.Array) -> jax.Array:
         moved = _product(entry(factor.couplings, chunk), pick(x, columns(chunk))[:, :, None])
         return add_at(x, entry(tiles.rows, chunk), -moved)
 
-    def backward(turn: jax.Array, x: jax.Array) -> jax.Array:
-        chunk = count - 1 - turn
+    def backward(chunk: jax.Array, x: jax.Array) -> jax.Array:
         known = pick(x, entry(tiles.rows, chunk))[:, None, :]
         return add_at(x, columns(chunk), -_product(known, entry(factor.couplings, chunk)))
 
     from_leaves = by_slot.sum_rows(factor.by_slot * by_slot.gather(right), tiles.nodes.size)
-    x = control.for_each(0, count, forward, take(right, tiles.nodes.ravel()) - from_leaves)
+    x = through_tiles(tiles, forward, take(right, tiles.nodes.ravel()) - from_leaves)
     x = _product(factor.inverses, x.reshape(*tiles.nodes.shape, 1))[..., 0] / factor.pivots
-    x = control.for_each(0, count, backward, _product(x[..., None, :], factor.inverses).ravel())
+    x = _product(x[..., None, :], factor.inverses).ravel()
+    x = through_tiles(tiles, backward, x, reverse=True)
     to_leaves = by_node.sum_rows(factor.by_node * by_node.gather(x), len(right))
     return take(x, plan.slots) + right / factor.leaf_pivots - to_leaves
 
@@ -121,37 +122,40 @@ def _factor_tiles(tiles: Tiles, stored: jax.Array, floors: jax.Array, floored: F
         part = lax.dynamic_slice_in_dim(now.stored, start + chunk * size, size)
         return part.reshape(count, width, width)
 
-    def write(now: _Tiled, chunk: jax.Array, **parts: jax.Array) -> _Tiled:
-        return now._replace(**{k: with_entry(getattr(now, k), chunk, v) for k, v in parts.items()})
-
-    def factor_panels(chunk: jax.Array, now: _Tiled) -> _Tiled:
+    def factor_panels(chunk: jax.Array, now: _Tiled) -> Parts:
         panels = read(now, 0, floors.shape[1], chunk)
         found, inverses = _factor_dense(panels, entry(floors, chunk), floored)
-        return write(now, chunk, found=found, inverses=inverses)
+        return {"found": found, "inverses": inverses}
 
-    def solve_tiles(chunk: jax.Array, now: _Tiled) -> _Tiled:
+    def solve_tiles(chunk: jax.Array, now: _Tiled) -> Parts:
         own = lambda table: pick(_unchunked(table), entry(tiles.panels, chunk))
         inverses, pivots = own(now.inverses), floored(own(now.found), own(floors))
         uppers = _product(inverses, read(now, floors.size * width, tiles.rows.shape[1], chunk))
         # XLA would fold the transpose into the next product, which then runs half as fast.
         lowers = lax.optimization_barrier(uppers.mT / pivots[:, None, :])
-        return write(now, chunk, uppers=uppers, lowers=lowers, couplings=_product(lowers, inverses))
+        return {"uppers": uppers, "lowers": lowers, "couplings": _product(lowers, inverses)}
 
-    def subtract_pairs(chunk: jax.Array, now: _Tiled) -> _Tiled:
+    def subtract_pairs(chunk: jax.Array, now: _Tiled) -> Parts:
         lowers = pick(_unchunked(now.lowers), entry(tiles.left, chunk))
         uppers = pick(_unchunked(now.uppers), entry(tiles.right, chunk))
-        products = _product(lowers, uppers)
-        return now._replace(stored=add_at(now.stored, entry(tiles.targets, chunk), -products))
+        return {"targets": entry(tiles.targets, chunk), "products": _product(lowers, uppers)}
 
-    def eliminate_level(level: jax.Array, now: _Tiled) -> _Tiled:
-        first, end = entry(tiles.starts, level), entry(tiles.starts, level + 1)
-        for kind, stage in enumerate((factor_panels, solve_tiles, subtract_pairs)):
-            now = control.for_each(first[kind], end[kind], stage, now)
-        return now
+    def write(now: _Tiled, chunks: jax.Array, parts: Parts) -> _Tiled:
+        return now._replace(
+            **{k: with_chunks(getattr(now, k), chunks, v) for k, v in parts.items()}
+        )
+
+    def subtract(now: _Tiled, _: jax.Array, parts: Parts) -> _Tiled:
+        return now._replace(stored=add_at(now.stored, parts["targets"], -parts["products"]))
 
     blank = lambda table: jnp.zeros((*table.shape, width), stored.dtype)
     start = _Tiled(stored, jnp.zeros_like(floors), blank(floors), *[blank(tiles.rows)] * 3)
-    return control.for_each(0, tiles.levels, eliminate_level, start)
+    stages = [
+        Stage(factor_panels, write),
+        Stage(solve_tiles, write),
+        Stage(subtract_pairs, subtract),
+    ]
+    return through_levels(tiles, stages, start)
 
 
 def _factor_dense(

@@ -53,7 +53,7 @@ class Tiles(NamedTuple):
     """The other columns, in panels. Each table has the shape `(chunks, chunk, ...)`.
 
     A panel has a diagonal tile, and a slot for each of its columns. A tile below the diagonal is
-    stored with one row for each column of its panel.
+    stored with one row for each column of its panel. The last chunk of each table is padding.
 
     Attributes:
         nodes: The node in each slot of each panel.
@@ -151,7 +151,7 @@ class _Layout:
         self.starts = np.cumsum(-(-totals // self.chunks), axis=0)
         gaps = self.starts * self.chunks - np.cumsum(totals, axis=0)
         self.firsts = np.cumsum(self.counts, axis=0) - self.counts + gaps[level]
-        ends = zip(("panels", "tiles", "pairs"), self.starts[-1], strict=True)
+        ends = zip(("panels", "tiles", "pairs"), self.starts[-1] + 1, strict=True)
         self.sizes = [sizes_of("tiles", order).length(*end) for end in ends] * self.chunks
         # The factorization holds up to four numbers of eight bytes for each entry of a tile.
         self.bytes = width**2 * (32 * self.sizes[:2].sum() + 4 * self.sizes[2])
@@ -196,7 +196,7 @@ class _Layout:
             targets[part] = np.where(first <= second, self.locate(first, second), NOWHERE)
         chunked = lambda kind, table: table.reshape(-1, self.chunks[kind], *table.shape[1:])
         # Each level has a chunk of panels or more.
-        starts = np.zeros((self.sizes[0] // self.chunks[0] + 1, 3), np.int32)
+        starts = np.zeros((self.sizes[0] // self.chunks[0], 3), np.int32)
         starts[: len(self.starts)] = self.starts
         return Tiles(
             chunked(0, nodes.reshape(-1, width)),
