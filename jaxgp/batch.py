@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,22 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.progress import ProgressBar, open_bar
 from jaxgp.xla.batching import map_in_chunks
 from jaxgp.xla.on_demand import hoping, is_staging
+from jaxgp.xla.placement import committed_device, device_for
 from jaxgp.xla.sharding import on_each_device
 from jaxgp.xla.threads import core_count, map_slices
 
+
+class ChunkLimits(NamedTuple):
+    """Working memory is some multiple of the input, so large problems go fewer at a time."""
+
+    problems: int
+    input_bytes: int
+
+
 # A call costs a CPU about 1 ms, yet its cores should end together. An accelerator wants width.
-CPU_CHUNK, ACCELERATOR_CHUNK = 512, 16_384
+CPU_CHUNK, ACCELERATOR_CHUNK = ChunkLimits(512, 2**26), ChunkLimits(16_384, 2**28)
 # The problems that need a rescue are few and slow, and each copy that fills a chunk is as slow.
 RESCUE_CHUNK = 16
-# Working memory is some multiple of the input, so large problems go fewer at a time.
-CHUNK_INPUT_BYTES = 2**26
 
 
 def batch(
@@ -37,8 +44,9 @@ def batch(
     """Map `fn` over a batch of any length, like `jax.jit(jax.vmap(fn, in_axes))`, chunk by chunk.
 
     It compiles `fn` once, for one chunk, and needs the working memory of one chunk for each core
-    or device. Called outside `jit` and `grad` on a CPU, it uses every core. Inside them it is one
-    compiled loop, which runs on one core unless it is given a mesh.
+    or device. It runs where `jit` would: on the device that the data were put on. On a CPU and
+    outside `jit` and `grad`, it uses every core. Inside them it is one compiled loop, which runs
+    on one core unless it is given a mesh.
 
     Args:
         fn: Any function that `jax.vmap` can map.
@@ -65,12 +73,15 @@ def batch(
         axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         call, shared, own = _split(fn, (args, kwargs), (axes, 0))
         devices = mesh or _mesh_holding(own)
-        workers = devices.size if devices else core_count()
-        width = chunk or _default_chunk(own, workers)
-        if devices is None and jax.default_backend() == "cpu" and _is_concrete(shared, own):
-            results = _on_threads(call, shared, own, width, progress)
+        device = devices.devices.flat[0] if devices else device_for((own, shared))
+        on_cpu = device.platform == "cpu"
+        workers = devices.size if devices else core_count() if on_cpu else 1
+        width = chunk or _default_chunk(own, workers, CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK)
+        if devices is None and on_cpu and _is_concrete(shared, own):
+            with jax.default_device(device):
+                results = _on_threads(call, jax.device_put(shared, device), own, width, progress)
             if results is not None:
-                return jax.device_put(results, may_alias=True)
+                return jax.device_put(results, committed_device((own, shared)), may_alias=True)
         return _in_one_loop(shared, own, call, width, devices, progress)
 
     return mapped
@@ -135,14 +146,13 @@ def _mesh_holding(arrays: list[Any]) -> jax.sharding.Mesh | None:
     return None
 
 
-def _default_chunk(own: list[Any], workers: int) -> int:
+def _default_chunk(own: list[Any], workers: int, limits: ChunkLimits) -> int:
     """A power of two, so that batches of similar length share their compiled code."""
-    widest = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
     if jax.export.is_symbolic_dim(own[0].shape[0]):
-        return widest
+        return limits.problems
     size = max(1, len(own[0]))
-    fitting = CHUNK_INPUT_BYTES * size // max(1, sum(8 * array.size for array in own))
-    return 1 << (max(1, min(widest, fitting, -(-size // workers))) - 1).bit_length()
+    fitting = limits.input_bytes * size // max(1, sum(8 * array.size for array in own))
+    return 1 << (max(1, min(limits.problems, fitting, -(-size // workers))) - 1).bit_length()
 
 
 def _is_concrete(shared: list[Any], own: list[Any]) -> bool:
@@ -167,7 +177,7 @@ def _on_threads(
     compiled = _compile(call, list(map(_type_of, shared)), part, hopeful)
     if compiled is None:
         return None
-    shared, own = jax.device_put(shared), [np.asarray(array) for array in own]
+    own = [np.asarray(array) for array in own]
     with open_bar(len(own[0]), "problem") if show else contextlib.nullcontext() as bar:
         done = bar.update if bar is not None else lambda count: None
         run = functools.partial(compiled, shared)

@@ -20,6 +20,7 @@ from jaxgp.core.run_options import Options
 from jaxgp.core.solution import Solution
 from jaxgp.core.status import UNFINISHED
 from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.placement import device_for
 
 Result = TypeVar("Result", bound=Solution)
 
@@ -55,7 +56,7 @@ def on_demand(solve: Callable[..., Result], *args: PyTree, is_light: bool = True
     leaves, structure = jax.tree.flatten(args)
     is_plain = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     is_small = is_light and sum(map(np.size, leaves)) <= LARGEST_DRAFT
-    if is_plain and is_small and jax.default_backend() == "cpu":
+    if is_plain and is_small and device_for(leaves).platform == "cpu":
         calls = next(_counter(structure, tuple(map(np.shape, leaves))))
         solve = _draft(solve) if calls < DRAFT_CALLS else solve
     solution = solve(*_hopeful(args))

@@ -1,3 +1,6 @@
+import sys
+from types import SimpleNamespace
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -103,3 +106,30 @@ def test_a_second_call_compiles_nothing(caplog):
     with jax.log_compiles():
         jaxgp.batch(wave, (0, None))(rows(8), 2.0)
     assert not caplog.records
+
+
+@pytest.fixture
+def threads_used(monkeypatch):
+    """A list that grows at each batch on threads, with an accelerator as JAX's default backend."""
+    calls, module = [], sys.modules["jaxgp.batch"]
+    on_threads, card = module.map_slices, SimpleNamespace(platform="gpu")
+    monkeypatch.setattr(module, "map_slices", lambda *a: calls.append(1) or on_threads(*a))
+    monkeypatch.setattr(jax, "default_backend", lambda: card.platform)
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [card])
+    return calls
+
+
+def test_data_on_a_cpu_takes_the_threads_and_stays_on_its_device(threads_used):
+    mapped = jaxgp.batch(wave, (0, None))
+    for device in jax.devices("cpu"):
+        found = mapped(jax.device_put(rows(9), device), 2.0)["y"]
+        assert found.devices() == {device} and found.committed
+        np.testing.assert_allclose(found, np.sin(2 * rows(9)) ** 2)
+    with jax.default_device(device):
+        assert mapped(rows(9), 2.0)["y"].devices() == {device}
+    assert len(threads_used) == len(jax.devices("cpu")) + 1
+
+
+def test_an_accelerator_takes_a_short_batch_in_one_chunk(threads_used):
+    program = str(jax.make_jaxpr(jaxgp.batch(jnp.sum))(rows(1024)))
+    assert "scan" not in program and not threads_used

@@ -1,5 +1,7 @@
 """Outside `jit`, the rescue is compiled only when a problem needs it."""
 
+from types import SimpleNamespace
+
 import chex
 import jax
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import jaxgp
 from jaxgp import Status
+from jaxgp.xla import on_demand
 
 G = np.array([[1.0, 1.0, 1.0], [-1.0, -1.0, -1.0], [1.0, 0.0, -1.0]])
 
@@ -47,3 +50,13 @@ def test_every_way_to_call_gives_the_answers_of_jit():
     # The status alone cannot show which problems have to run again.
     is_infeasible = jaxgp.batch(lambda h: solve(h).status == Status.INFEASIBLE)(h)
     assert list(is_infeasible) == [False, True, False, False, True]
+
+
+def test_data_on_a_cpu_gets_the_quick_first_call_beside_an_accelerator(monkeypatch):
+    drafts, draft, card = [], on_demand._draft, SimpleNamespace(platform="gpu")
+    monkeypatch.setattr(on_demand, "_draft", lambda solve: drafts.append(1) or draft(solve))
+    monkeypatch.setattr(jax, "default_backend", lambda: card.platform)
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [card])
+    assert solve(limits(1.0)[0]).success and not drafts
+    device = jax.devices("cpu")[-1]
+    assert solve(jax.device_put(limits(1.0)[0], device)).x.devices() == {device} and drafts
