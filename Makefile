@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= tests
+ONLY ?=
 BIN := $(VENV)/bin
 # Each worker gets one BLAS thread, since threads that wait for a busy core are very slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-devices test-kernels test-manual test-slow lint docs bench
+.PHONY: compile-for-gpu demo test test-accelerator test-default-flags test-devices test-kernels test-manual test-slow lint docs bench
 
 # Each target installs what it needs into the virtual environment, once.
 .PRECIOUS: $(VENV)/.has-%
@@ -18,13 +19,23 @@ demo: $(VENV)/.has-base
 	$(BIN)/python examples/mpc.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not manual and not devices and not kernels and not slow" $(TESTS)
+	$(PYTEST) -m "not accelerator and not manual and not devices and not kernels and not slow" $(TESTS)
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow $(TESTS)
 
+test-default-flags: $(VENV)/.has-test
+	$(PYTEST) -m default_flags --dist load tests/test_default_flags.py
+
 test-devices: $(VENV)/.has-test
 	$(PYTEST) -m devices --dist load tests/test_devices.py
+
+# The CUDA plugin has an environment of its own, where JAX is the newest that installs.
+test-accelerator:
+	$(MAKE) compile-for-gpu VENV=.venv-accelerator PYTHON="$$(.ci/newest-python)"
+
+compile-for-gpu: $(VENV)/.has-test-accelerator
+	$(PYTEST) --dist load -k "$(ONLY)" tests/accelerator
 
 test-kernels: $(VENV)/.has-test
 	$(PYTEST) -m kernels tests/release

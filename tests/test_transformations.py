@@ -19,6 +19,7 @@ SOLVERS = [
     slow(entry.qp, jaxgp.ActiveSet()),
     (entry.qp, jaxgp.ADMM()),
     (entry.qp, jaxgp.InteriorPoint()),
+    (entry.qp, jaxgp.PrimalDual()),
     slow(entry.lp, jaxgp.AffineScaling()),
     (entry.over_simplex, jaxgp.ProjectedGradient()),
     (entry.over_simplex, jaxgp.TwoMetric()),
