@@ -6,7 +6,7 @@ from jax import lax
 
 from jaxgp.core.arrays import diagonal, epsilon
 from jaxgp.core.settings import own_settings
-from jaxgp.linalg.dense import one_at_a_time
+from jaxgp.linalg.dense import svd
 from jaxgp.penalties.base import Weighted
 from jaxgp.sets.base import unit_of, with_derivative_of
 from jaxgp.sets.cones import positive_part
@@ -43,12 +43,9 @@ class Nuclear(Weighted):
         return _shrink(y, threshold) if len(y) >= len(y.T) else _shrink(y.T, threshold).T
 
 
-@one_at_a_time
 def _decompose(Y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    # LAPACK may never return from an infinity.
-    finite = jnp.isfinite(Y).all()
-    left, values, right = jnp.linalg.svd(jnp.where(finite, Y, 0), full_matrices=False)
-    return left, jnp.where(finite, values, jnp.nan), right
+    left, values, right = svd(Y)
+    return left, jnp.where(jnp.isfinite(Y).all(), values, jnp.nan), right
 
 
 @jax.custom_jvp

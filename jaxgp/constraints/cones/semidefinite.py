@@ -80,9 +80,9 @@ class Semidefinite(Cone):
 def _scale(S: jax.Array, Z: jax.Array) -> tuple[jax.Array, jax.Array, _Memo]:
     """The left singular vectors and the singular values of `R` (Todd, Toh and Tütüncü, 1998)."""
     primal, dual = jnp.linalg.cholesky(S), jnp.linalg.cholesky(Z)
-    left, point, right = jnp.linalg.svd(_finite(dual.T @ primal))
+    left, point, right = dense.svd(dual.T @ primal)
     factor, inverse = primal @ right.T / jnp.sqrt(point), (dual @ left / jnp.sqrt(point)).T
-    basis, sizes, _ = jnp.linalg.svd(_finite(factor))
+    basis, sizes, _ = dense.svd(factor)
     return basis, sizes, _Memo(factor, inverse, point)
 
 
