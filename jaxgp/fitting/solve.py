@@ -14,7 +14,7 @@ from jaxgp.smooth.defaults import default_solver
 from jaxgp.smooth.derivative.rules import cut_off_unless
 from jaxgp.smooth.method import Solver
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.solve import Request, solve
+from jaxgp.smooth.solve import Request, solve_with_face
 
 
 @jax.jit
@@ -23,11 +23,11 @@ def solve_fit(request: Request) -> Fit:
     """Solve a fit whose input has been checked, and whose closures have been hoisted."""
     problem = request.problem()
     solver = request.options.solver or _default_solver(problem)
-    solution = solve(request._replace(options=request.options.replace(solver=solver)))
+    options = request.options.replace(solver=solver)
+    solution, face = solve_with_face(request._replace(options=options))
 
     problem = cut_off_unless(solution.success, problem.with_rows() if solver.uses_rows else problem)
-    multipliers = solution.multipliers._replace(bounds=ravel(solution.multipliers.bounds)[0])
-    bars = error_bars(problem, cut_off_unless(solution.success, ravel(solution.x)[0]), multipliers)
+    bars = error_bars(problem, cut_off_unless(solution.success, ravel(solution.x)[0]), face)
     or_nan = lambda leaf: jnp.where(has_point(solution.status), leaf, jnp.nan)
     variance, covariance, errors = jax.tree.map(or_nan, cut_off_unless(solution.success, bars))
     shaped: PyTree = None if errors is None else problem.layout.unravel(errors)

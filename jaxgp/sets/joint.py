@@ -1,7 +1,7 @@
 """The proximal map of a sum of terms, with its error and its derivative.
 
 With `u` the point and the terms' forces, it satisfies `u = Π(u - t∇L)`, as a solution of `minimize`
-does. Here `t` is -1 on the forces, and `Π` is the proximal map of the terms' conjugates.
+does. Here `t` is `-σ` on the forces, and `Π` is the proximal map of the terms' conjugates.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,8 @@ from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg.conditions import Conditions, dense_inverse
 from jaxgp.linalg.minres import minres
-from jaxgp.sets.splitting import minimize_quadratic
+from jaxgp.sets.base import with_derivative_of
+from jaxgp.sets.splitting import balanced_stiffness, minimize_quadratic
 from jaxgp.sets.terms import Lifted, Terms
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
@@ -37,12 +38,14 @@ class Joint(NamedTuple):
     Attributes:
         x: The point.
         forces: The multipliers of `Lifted.lift`.
+        copies: The points at which those are exact, which with them mark the face.
         error: For each entry, the error that is left in the optimality conditions.
         solved: Whether that is small. If not, the derivative is zero.
     """
 
     x: jax.Array
     forces: jax.Array
+    copies: jax.Array
     error: jax.Array
     solved: jax.Array
 
@@ -69,7 +72,7 @@ def _lifted(terms: Terms, step: jax.Array) -> Lifted:
 def _run(terms: Terms, y: jax.Array, step: jax.Array) -> Joint:
     lifted = _lifted(terms, step)
     start, unit = y / lifted.unit, lifted.unit
-    x, forces, error = minimize_quadratic(
+    x, forces, copies, error, gap = minimize_quadratic(
         lifted,
         start,
         jnp.zeros_like(y),
@@ -79,7 +82,9 @@ def _run(terms: Terms, y: jax.Array, step: jax.Array) -> Joint:
         y.size <= LARGEST_FACTORED,
     )
     size = jnp.maximum(largest(start), largest(x / unit))
-    return Joint(x, forces, error * unit, error <= epsilon(y) ** ACCURACY_POWER * size)
+    # Beside a distant `y`, the error alone would pass a point that is not even in the sets.
+    accuracy = epsilon(y) ** ACCURACY_POWER
+    return Joint(x, forces, copies, error * unit, (error <= accuracy * size) & (gap <= accuracy))
 
 
 _run_in_chunks = chunked(_run, CHUNK)
@@ -98,15 +103,19 @@ def _joint_prox_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     is_float = lambda array: array.dtype != jax.dtypes.float0
     mask = lambda array: jnp.where(joint.solved, array, 0) if is_float(array) else array
     u = mask(jnp.concatenate([joint.x / unit, joint.forces]))
-    t = jnp.where(jnp.arange(u.size) < size, 1, -1).astype(u.dtype)
+    stiffness = balanced_stiffness(*cut(stop_gradient(u), size))
+    t = jnp.where(jnp.arange(u.size) < size, 1 / stiffness, -stiffness)
 
     def gradient(u: jax.Array, terms: Terms, y: jax.Array, step: jax.Array) -> jax.Array:
         lifted, (x, forces) = _lifted(terms, step), cut(u, size)
-        return jnp.concatenate([(x * unit - y) * unit / step + lifted.pull(forces), lifted.lift(x)])
+        # `Mx` is off by the gap that the run left, which could change the face.
+        copies = with_derivative_of(lifted.lift(x), mask(joint.copies))
+        return jnp.concatenate([(x * unit - y) * unit / step + lifted.pull(forces), copies])
 
     def project(w: jax.Array, terms: Terms, _: jax.Array, step: jax.Array) -> jax.Array:
         lifted, (x, v) = _lifted(terms, step), cut(w, size)
-        return jnp.concatenate([x, v - lifted.prox(v, 1.0) / lifted.units])
+        nearest = lifted.prox(v / stiffness, 1 / stiffness) / lifted.units
+        return jnp.concatenate([x, v - stiffness * nearest])
 
     slope, hessian = jax.linearize(lambda u: gradient(u, *primals), u)
     projector = jax.linearize(lambda w: project(w, *primals), u - t * slope)[1]
@@ -114,12 +123,14 @@ def _joint_prox_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     change = jax.jvp(image, primals, jax.tree.map(mask, tangents))[1]
 
     conditions = Conditions(hessian, projector, t)
+    sizes = control.vary_like(jnp.sqrt(jnp.abs(t)), u)
     if u.size <= LARGEST_DENSE:
-        # All unknowns have one scale already.
-        pool = lambda sizes: jnp.ones_like(sizes)
-        inverse = dense_inverse(conditions.reduced, control.vary_like(t * t, u), pool, None)
+        # In these sizes, all unknowns have one scale already.
+        inverse = dense_inverse(conditions.reduced, sizes, jnp.ones_like, None)
     else:
-        inverse = lambda right: minres(conditions.reduced, right)
+        scaled = lambda v: sizes * conditions.reduced(sizes * v)
+        inverse = lambda right: sizes * minres(scaled, sizes * right)
     dx, dforces = cut(mask(conditions.solve(change / t, inverse)), size)
     no_change = jnp.zeros_like(joint.solved, jax.dtypes.float0)
-    return joint, Joint(dx * unit, dforces, jnp.zeros_like(joint.error), no_change)
+    dcopies, derror = jnp.zeros_like(joint.copies), jnp.zeros_like(joint.error)
+    return joint, Joint(dx * unit, dforces, dcopies, derror, no_change)

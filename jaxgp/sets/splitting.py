@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import select
 from jaxgp.linalg.conjugate_gradients import Operator, conjugate_gradients
 from jaxgp.linalg.definite import solve_if_definite
@@ -42,13 +42,18 @@ class Outcome(NamedTuple):
     Attributes:
         x: The point in the user's units. It is NaN if the sets have no common point.
         forces: The multipliers of `Mx`.
+        copies: Each term's own copy of `Mx`, at which its force is an exact subgradient. These
+            pairs are the face that the run ended on.
         error: The largest error in the optimality conditions, in multiples of the unit. It is
             infinite if the quadratic curves down.
+        gap: How far the copies lie from `Mx`, as a share of what the terms were given.
     """
 
     x: jax.Array
     forces: jax.Array
+    copies: jax.Array
     error: jax.Array
+    gap: jax.Array
 
 
 class _Look(NamedTuple):
@@ -129,7 +134,19 @@ def minimize_quadratic(
     )
     end = packing.while_loop(lambda now: now.running, step, first)
     x = jnp.where(end.is_empty, jnp.nan, lifted.point(end.look.proxes))
-    return Outcome(x, end.look.forces, end.error)
+    forces, copies = end.look.forces, end.look.proxes / lifted.units
+    size = largest(copies) + largest(forces) / end.stiffness
+    gap = quotient(largest(lifted.lift(end.look.x) - copies), size)
+    return Outcome(x, forces, copies, end.error, gap)
+
+
+def balanced_stiffness(x: jax.Array, forces: jax.Array) -> jax.Array:
+    """The `σ`, at least one, that loses the fewest digits where the forces dwarf the point.
+
+    A softer one loses `x` in `x + λ/σ`, and a stiffer one loses `H` beside it.
+    """
+    ratio = jnp.where(largest(x) > 0, largest(forces) / largest(x), 1)
+    return jnp.clip(jnp.sqrt(ratio), 1, epsilon(x) ** LAST_STIFFNESS_POWER)
 
 
 def _updated(
@@ -139,7 +156,8 @@ def _updated(
     look, eps = now.look, epsilon(size)
     gaps = lifted.lift(look.x) - look.proxes / lifted.units
     gap, slope = largest(gaps), largest(look.gradient)
-    usual, last_round = eps**USUAL_STIFFNESS_POWER, MOST_STEPS - POLISHING_STEPS
+    usual = jnp.maximum(eps**USUAL_STIFFNESS_POWER, balanced_stiffness(look.x, look.forces))
+    last_round = MOST_STEPS - POLISHING_STEPS
     is_flat = slope <= jnp.where(2 * slope > last_slope, STUBBORN_ROUNDING, ROUNDING) * noise
     has_settled = slope <= SETTLED_SHARE * gap * jnp.minimum(now.stiffness, now.stiffness**0.5)
     has_settled |= is_flat

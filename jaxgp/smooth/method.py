@@ -19,10 +19,11 @@ class State(NamedTuple):
     """An iterate.
 
     Attributes:
-        x: The flat point. It always lies within the bounds.
+        x: The flat point. It lies within the bounds, and lands exactly on those that hold it.
         value: The objective at `x`.
         gradient: The objective's gradient at `x`.
-        ineq: The multipliers of the inequalities at `x`. Empty unless the method `uses_rows`.
+        ineq: The multipliers of the inequalities at `x`. Empty unless the method `uses_rows`. They
+            are exactly zero off the method's face, which is how it hands that face over.
         eq: Those of the equalities. The check finds those of the bounds itself.
         step_size: The length of the step that led here, as the method measures it.
         status: `RUNNING`, or why the method cannot go on: `STALLED`, `INFEASIBLE` or `UNBOUNDED`.

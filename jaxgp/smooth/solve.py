@@ -20,6 +20,7 @@ from jaxgp.smooth import loop
 from jaxgp.smooth.blocks import Block
 from jaxgp.smooth.defaults import LARGEST_SCALED, default_solver, require_suitable
 from jaxgp.smooth.derivative import rules as derivative
+from jaxgp.smooth.face import Face, face_of
 from jaxgp.smooth.method import Solver, Start
 from jaxgp.smooth.problem import Objective, Problem, Sparsity, flat_problem
 from jaxgp.smooth.solvers.barrier import Barrier
@@ -76,6 +77,11 @@ def launch(compiled: Callable[[Request], Result], request: Request) -> Result:
 @own_settings
 def solve(request: Request) -> Solution:
     """Run the solver that the user named, or the default."""
+    return solve_with_face(request)[0]
+
+
+def solve_with_face(request: Request) -> tuple[Solution, Face]:
+    """`solve`, and the face that the solver ended on."""
     problem, options, warm = request.problem(), request.options, request.warm
     method = _in_dtype(options.solver or default_solver(problem), problem.x0.dtype)
     require_suitable(method, problem)
@@ -87,18 +93,18 @@ def solve(request: Request) -> Solution:
         options = options.replace(max_steps=steps)
     inputs = (problem, options, *_start(problem, method, warm))
 
-    def differentiable_run(inputs: PyTree) -> Solution:
+    def differentiable_run(inputs: PyTree) -> tuple[Solution, Face]:
         problem, outcome = inputs[0], loop.run(*inputs)
-        anchor = derivative.anchor_of(problem, outcome)
-        answer = derivative.answer_at(problem, anchor, *outcome.point.sample)
-        return _solution(problem, method, outcome, answer)
+        face = face_of(problem, outcome)
+        answer = derivative.answer_at(problem, face, *outcome.point.sample)
+        return _solution(problem, method, outcome, answer), face
 
     if options.unrolled:
         return derivative.unrolled(differentiable_run, inputs)
     outcome = chunked(loop.run, method.batch_width(problem))(*lax.stop_gradient(inputs))
-    fixed = lax.stop_gradient((problem.x0, problem.tol))
-    answer = derivative.implicit_answer(problem.replace(x0=fixed[0], tol=fixed[1]), outcome)
-    return _solution(problem, method, outcome, answer)
+    fixed, face = lax.stop_gradient((problem.x0, problem.tol)), face_of(problem, outcome)
+    answer = derivative.implicit_answer(problem.replace(x0=fixed[0], tol=fixed[1]), outcome, face)
+    return _solution(problem, method, outcome, answer), face
 
 
 def _sparsity(request: Request) -> Sparsity | None:

@@ -23,7 +23,7 @@ def onto_cut_ball(y, lb):
 def nearest_in_cut_ball(y, lb):
     """It is `clip(t·y)`, for the largest `t` up to one that stays in the ball."""
     excess = lambda t: np.linalg.norm(np.clip(t * y, lb, 0.7)) - 1
-    t = 1 if excess(1) <= 0 else scipy.optimize.brentq(excess, 0, 1, xtol=1e-17)
+    t = 1 if excess(1) <= 0 else scipy.optimize.brentq(excess, 0, 1, xtol=1e-99)
     return np.clip(t * y, lb, 0.7)
 
 
@@ -39,6 +39,27 @@ def test_the_derivative_holds_in_the_point_and_the_sets():
     score = lambda z: nearest_in_cut_ball(z[:5], z[5]) @ np.arange(5.0)
     expected = scipy.optimize.approx_fprime(np.append(y, -0.2), score)
     assert_allclose(np.hstack(onto_cut_ball(y, -0.2)[1:]), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "distances"),
+    [("f4", [1, 1e2, 1e4]), pytest.param("f8", [1e6, 1e10], marks=pytest.mark.slow)],
+)
+def test_the_derivative_at_a_distant_point_keeps_to_the_face(dtype, distances):
+    project = Intersection([L2Ball(), Box(0, 0.7)]).project
+    slope = jax.jit(lambda y, change: jax.jvp(project, (y,), (change,))[1])
+    drawn = np.random.default_rng(0).normal(1, 1, (30, 2, 4))
+    for y, change in [np.array([[3, 2.9, 1, -1], [0, 0, 1, 0]]), *drawn]:
+        for far in distances:
+            ends = [nearest_in_cut_ball(far * (y + t * change), 0) for t in (1e-5, -1e-5)]
+            found = slope((far * y).astype(dtype), (far * change).astype(dtype))
+            assert_allclose(found, np.subtract(*ends) / 2e-5, atol=2e-3, rtol=2e-3)
+
+
+def test_a_point_too_distant_to_resolve_gives_nan_and_no_wrong_point():
+    for y in 1e15 * np.random.default_rng(0).normal(1, 1, (10, 5)):
+        x = onto_cut_ball(y, 0.0)[0]
+        assert np.isnan(x).all() or np.allclose(x, nearest_in_cut_ball(y, 0), atol=1e-6)
 
 
 @pytest.mark.parametrize("lb", [0.45, 0.6, 0.8])

@@ -68,13 +68,6 @@ def stationarity_errors(
     return moved / (step * scale.slope), jnp.maximum(moved, moved / step)
 
 
-def active_rows(problem: Problem, state: State, scale: Scale) -> jax.Array:
-    """The equalities, and the inequalities whose multiplier outweighs their slack."""
-    _, gaps = _gaps(problem, state, scale)
-    is_equality = jnp.arange(gaps.size) >= state.ineq.size
-    return is_equality | (state.multipliers * scale.leverage > gaps)
-
-
 def admissible(problem: Problem, state: State) -> State:
     """The state, with multipliers of the right sign, and none if the bounds alone suffice."""
     if not state.multipliers.size:

@@ -2,7 +2,7 @@
 
 With `u` the point and the rows' multipliers, and `∇L` the gradient of the Lagrangian in `u`, a
 solution satisfies `u = Π(u - t∇L(u, θ), θ)`. `Π` projects `x`, and zeroes the multipliers of rows
-that are not active. With a penalty, it is the proximal map. The rule below linearizes that
+that are off the face. With a penalty, it is the proximal map. The rule below linearizes that
 equation. It calls the function that it differentiates, so JAX derives reverse mode and every
 higher order from it.
 """
@@ -25,10 +25,11 @@ from jaxgp.linalg import matrices
 from jaxgp.linalg.conditions import Conditions, dense_inverse
 from jaxgp.linalg.independent import independent_rows
 from jaxgp.linalg.minres import Operator, minres
+from jaxgp.sets.base import with_derivative_of
 from jaxgp.sets.joint import joint_prox, row_multipliers
 from jaxgp.sets.points import ravel
-from jaxgp.smooth.checks.residual import active_rows
 from jaxgp.smooth.curvature.diagonal import estimated_diagonal
+from jaxgp.smooth.face import Face
 from jaxgp.smooth.loop import Outcome
 from jaxgp.smooth.problem import TALL, Problem
 from jaxgp.tracing.closures import Traced
@@ -40,16 +41,13 @@ LARGEST_DENSE = 512
 
 
 class Anchor(NamedTuple):
-    """What is held fixed in differentiating: the step, the active bounds and the active rows.
+    """What is held fixed in differentiating.
 
     `sizes` are those of the entries of `u`, and `unknowns` the entries that the linear solve finds.
     """
 
-    step: jax.Array
+    face: Face
     sizes: jax.Array
-    at_lower: jax.Array
-    at_upper: jax.Array
-    active: jax.Array
     unknowns: jax.Array | None
     solved: jax.Array
 
@@ -63,56 +61,52 @@ class Answer(NamedTuple):
     multipliers: Multipliers
 
 
-def anchor_of(problem: Problem, outcome: Outcome) -> Anchor:
-    """Read the active constraints off the end of a run."""
+def _anchor(problem: Problem, outcome: Outcome, face: Face) -> Anchor:
+    """Choose units in which the Hessian has entries of about one, and among many rows a basis."""
     problem, (point, _, scale, typical) = lax.stop_gradient((problem, outcome[:4]))
-    step = scale.step(problem)
-    move = step * point.stationarity(problem)
-    at_lower = move >= point.x - problem.lb
-    at_upper = ~at_lower & (move <= point.x - problem.ub)
-    # In these units, the Hessian has entries of about one.
     sizes = problem.pool(jnp.maximum(jnp.abs(point.x), typical))
     energy = largest(scale.slope * sizes)
     sizes *= lax.rsqrt(jnp.where(energy > jnp.finfo(energy.dtype).tiny ** 0.8, energy, 1))
-    active, unknowns = jnp.zeros(0, bool), None
+    unknowns = None
     if problem.by_rows:
-        rows = matrices.scaled(problem.jacobian(point.x), 1, sizes)
-        active, norms = active_rows(problem, point, scale), matrices.largest(rows, 1)
+        norms = matrices.largest(matrices.scaled(problem.jacobian(point.x), 1, sizes), 1)
         if len(norms) > TALL * problem.size:
-            rows = jnp.vstack(problem.jacobians(point.x)) * sizes
-            free_rows = quotient(rows, norms[:, None]) * (active[:, None] & ~(at_lower | at_upper))
+            rows = quotient(jnp.vstack(problem.jacobians(point.x)) * sizes, norms[:, None])
+            free_rows = rows * (face.rows[:, None] & ~(face.at_lower | face.at_upper))
             chosen = independent_rows(free_rows, epsilon(rows) ** 0.5)
-            active = jnp.zeros_like(active).at[chosen].set(True, mode="drop")
+            face = face._replace(rows=jnp.zeros_like(face.rows).at[chosen].set(True, mode="drop"))
             unknowns = jnp.concatenate([jnp.arange(problem.size), problem.size + chosen])
         sizes = jnp.concatenate([sizes, quotient(jnp.ones_like(norms), norms)])
-    step, solved = sizes**2 if problem.is_box else step, point.status == Status.SUCCESS
-    return Anchor(step, sizes, at_lower, at_upper, active, unknowns, solved)
+    face = face._replace(step=sizes**2) if problem.is_box else face
+    return Anchor(face, sizes, unknowns, point.status == Status.SUCCESS)
 
 
-def implicit_answer(problem: Problem, outcome: Outcome) -> Answer:
+def implicit_answer(problem: Problem, outcome: Outcome, face: Face) -> Answer:
     """The end of a run that no derivative passed through, with the implicit one attached."""
     point = outcome.point
     u = jnp.concatenate([point.x, point.multipliers])
     gradient = point.stationarity(lax.stop_gradient(problem))
-    return _attach(problem, anchor_of(problem, outcome), u, point.value, gradient)
+    return _attach(problem, _anchor(problem, outcome, face), u, point.value, gradient)
 
 
 def answer_at(
-    problem: Problem, anchor: Anchor, u: jax.Array, value: jax.Array, gradient: jax.Array
+    problem: Problem, face: Face, u: jax.Array, value: jax.Array, gradient: jax.Array
 ) -> Answer:
     """Add the auxiliary output, and the multipliers as the user's set defines them."""
     x, ineq, eq = _split(problem, u)
     if problem.is_box:
-        normal = jnp.where(anchor.at_lower | anchor.at_upper, -gradient, 0)
+        normal = jnp.where(face.at_lower | face.at_upper, -gradient, 0)
+        has_sign = jnp.where(face.at_lower, normal < 0, normal > 0)
+        normal = with_derivative_of(normal, jnp.where(has_sign, normal, 0))
     elif problem.is_split:
         terms = problem.terms(problem.penalty)
-        joint = joint_prox(terms, x - anchor.step * gradient, anchor.step)
-        ineq, eq = row_multipliers(terms, joint, anchor.step)
+        joint = joint_prox(terms, x - face.step * gradient, face.step)
+        ineq, eq = row_multipliers(terms, joint, face.step)
         normal = -gradient - ineq @ terms.form.G - eq @ terms.form.A
     else:
-        y = x - anchor.step * gradient
-        x_near = problem.prox(y, anchor.step)
-        normal = (y - x_near) / anchor.step
+        y = x - face.step * gradient
+        x_near = problem.prox(y, face.step)
+        normal = (y - x_near) / face.step
         parts = [b.set.multipliers(b.part(x_near), b.part(normal)) for b in problem.blocks]
         ineq, eq, normal = (ravel(list(own))[0].astype(x.dtype) for own in zip(*parts, strict=True))
     aux = problem.objective(problem.varying(x))[1]
@@ -124,24 +118,28 @@ def _split(problem: Problem, u: jax.Array) -> list[jax.Array]:
     return cut(u, problem.size, problem.size + ineq.size)
 
 
-def _rows(problem: Problem, anchor: Anchor, x: jax.Array) -> jax.Array:
-    return jnp.where(anchor.active, jnp.concatenate(problem.constraints(x)), 0)
+def _rows(problem: Problem, face: Face, x: jax.Array) -> jax.Array:
+    return jnp.where(face.rows, jnp.concatenate(problem.constraints(x)), 0)
 
 
-def _gradient(problem: Problem, anchor: Anchor, u: jax.Array) -> jax.Array:
+def _gradient(problem: Problem, face: Face, u: jax.Array) -> jax.Array:
     x, ineq, eq = _split(problem, u)
-    return jnp.concatenate([problem.lagrangian_gradient(x, ineq, eq), _rows(problem, anchor, x)])
+    return jnp.concatenate([problem.lagrangian_gradient(x, ineq, eq), _rows(problem, face, x)])
 
 
-def _project(problem: Problem, anchor: Anchor, y: jax.Array) -> jax.Array:
+def _project(problem: Problem, face: Face, y: jax.Array) -> jax.Array:
     if not problem.is_box:
-        return problem.prox(y, anchor.step)
+        return problem.prox(y, face.step)
     x, weights = cut(y, problem.size)
-    x = jnp.where(anchor.at_lower, problem.lb, jnp.where(anchor.at_upper, problem.ub, x))
-    return jnp.concatenate([x, jnp.where(anchor.active, weights, 0)])
+    x = jnp.where(face.at_lower, problem.lb, jnp.where(face.at_upper, problem.ub, x))
+    return jnp.concatenate([x, jnp.where(face.rows, weights, 0)])
 
 
-_attach = jax.custom_jvp(answer_at)
+@jax.custom_jvp
+def _attach(
+    problem: Problem, anchor: Anchor, u: jax.Array, value: jax.Array, gradient: jax.Array
+) -> Answer:
+    return answer_at(problem, anchor.face, u, value, gradient)
 
 
 @own_settings
@@ -149,13 +147,14 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     problem, anchor, *_ = primals
     answer = _attach(*primals)
     theta, dtheta, rebuild = _moving(problem, tangents[0], anchor.solved)
-    problem, u, linearize = rebuild(theta), answer.u, problem.linearize
+    problem, face, u, linearize = rebuild(theta), anchor.face, answer.u, problem.linearize
+    aligned = (lambda gradient: gradient) if problem.is_box else face.aligned
     try:
-        gradient, hessian = linearize(functools.partial(_gradient, problem, anchor), u)
-        dgradient = linearize(lambda theta: _gradient(rebuild(theta), anchor, u), theta)[1](dtheta)
-        y = u - anchor.step * gradient
-        _, projector = linearize(functools.partial(_project, problem, anchor), y)
-        dset = linearize(lambda theta: _project(rebuild(theta), anchor, y), theta)[1](dtheta)
+        gradient, hessian = linearize(functools.partial(_gradient, problem, face), u)
+        dgradient = linearize(lambda theta: _gradient(rebuild(theta), face, u), theta)[1](dtheta)
+        y = u - face.step * aligned(gradient)
+        _, projector = linearize(functools.partial(_project, problem, face), y)
+        dset = linearize(lambda theta: _project(rebuild(theta), face, y), theta)[1](dtheta)
     except (ValueError, NotImplementedError) as error:
         if not any(word in str(error).lower() for word in ("jvp", "differentiat")):
             raise
@@ -165,21 +164,21 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
             "jax.custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
         ) from error
 
-    conditions = Conditions(hessian, projector, anchor.step)
+    conditions = Conditions(hessian, projector, face.step)
     if problem.by_rows or problem.size <= LARGEST_DENSE:
         inverse = dense_inverse(conditions.reduced, anchor.sizes, problem.pool, anchor.unknowns)
     else:
         inverse = _matrix_free_inverse(conditions.reduced, anchor.sizes, problem.pool)
-    du = conditions.solve(dset / anchor.step - projector(dgradient), inverse)
+    du = conditions.solve(dset / face.step - projector(dgradient), inverse)
 
     def report(pair: tuple[PyTree, jax.Array]) -> Answer:
         # By the envelope theorem the value needs no solve, so a singular Hessian cannot spoil it.
         moved, (x, weights) = rebuild(pair[0]), cut(u, problem.size)
         # On a penalty's kink only the move of the point tells which slope counts.
         x = pair[1] if problem.penalty else x
-        lagrangian = moved.value(x) + weights @ _rows(moved, anchor, x)
+        lagrangian = moved.value(x) + weights @ _rows(moved, face, x)
         slope = moved.lagrangian_gradient(*_split(moved, pair[1]))
-        return answer_at(moved, anchor, pair[1], lagrangian, slope)
+        return answer_at(moved, face, pair[1], lagrangian, aligned(slope))
 
     change = linearize(report, (theta, u))[1]((dtheta, du))
     size = problem.size
@@ -199,15 +198,15 @@ def _matrix_free_inverse(operator: Operator, sizes: jax.Array, pool: Operator) -
 
 
 def unrolled(solve: Callable[[PyTree], Any], inputs: PyTree) -> Any:
-    """`solve(inputs)`, differentiated as written, except that a run with no point gives zero."""
+    """The solution and its face, differentiated as written. A run with no point gives zero."""
     wrapped = jax.custom_jvp(solve)
 
     @own_settings
     def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Any, Any]:
-        usable = has_point(solve(lax.stop_gradient(primals[0])).status)
+        usable = has_point(solve(lax.stop_gradient(primals[0]))[0].status)
         theta, dtheta, rebuild = _moving(primals[0], tangents[0], usable)
-        solution, change = jax.jvp(lambda theta: solve(rebuild(theta)), (theta,), (dtheta,))
-        return solution, _zero_unless(usable, change)
+        found, change = jax.jvp(lambda theta: solve(rebuild(theta)), (theta,), (dtheta,))
+        return found, _zero_unless(usable, change)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped(inputs)

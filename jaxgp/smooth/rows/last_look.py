@@ -9,8 +9,8 @@ from jaxgp.linalg.conjugate_gradients import conjugate_gradients
 from jaxgp.linalg.equilibration import equilibrate, row_sizes
 from jaxgp.smooth.curvature.saddle import MOST_PRODUCTS, downward_direction
 from jaxgp.smooth.rows.convexify import EQUILIBRATION_PASSES
-from jaxgp.smooth.rows.face import Face
 from jaxgp.smooth.rows.local_model import LocalModel
+from jaxgp.smooth.rows.working_rows import WorkingRows
 
 # A move off a saddle is this share of the sizes: short enough for curved rows to be followed.
 SADDLE_REACH = 0.5
@@ -35,7 +35,7 @@ def last_look(model: LocalModel, hessian: jax.Array, direction: jax.Array) -> ja
 
     move = SADDLE_REACH * downward_direction(
         hessian=lambda v: hessian @ v,
-        tangent=lambda held: Face.of(normals, held).tangent,
+        tangent=lambda held: WorkingRows.of(normals, held).tangent,
         approach=lambda d: jnp.maximum(normals @ d, 0) * is_tight,
         held=held,
         gradient=gradient,
@@ -43,7 +43,7 @@ def last_look(model: LocalModel, hessian: jax.Array, direction: jax.Array) -> ja
     )
     if sizes.dtype.itemsize < 8:
         # In float32 the QP's solver damps the soft directions of an ill-conditioned Hessian.
-        along = Face.of(normals, rows.is_equality | is_tight).tangent
+        along = WorkingRows.of(normals, rows.is_equality | is_tight).tangent
         product, right = lambda v: along(hessian @ along(v)), -along(gradient)
         newton = conjugate_gradients(product, right, least**2, MOST_PRODUCTS, state.has_passed)
         move = jnp.where(move.any(), move, along(newton.x))

@@ -24,7 +24,7 @@ COLD, WARM, FIRST_SLACK = 1e-1, 1e-4, 0.1
 MU_SHARE, MU_POWER, CENTERED, TO_BOUNDARY = 0.2, 1.5, 10.0, 0.99
 # A slack and a multiplier that both vanish are each the root of μ, and must get below rounding.
 LEAST_MU_POWER = 2
-# A slack or a multiplier below epsilon to this power is reported as zero.
+# A variable lands on its bound once the slack is below epsilon to this power.
 ZERO_POWER = 0.75
 # No step moves a variable by more than this many times its size.
 LONGEST_STEP = 10.0
@@ -262,7 +262,11 @@ def _moved(model: BarrierModel, at: Interior, step: Newton, trial: Trial) -> Int
 
 
 def _multipliers(model: BarrierModel, at: Interior) -> list[jax.Array]:
-    """Those of the user's inequalities and equalities."""
-    is_zero = (at.give > 0) | (model.has_slack & (at.z < epsilon(at.z) ** ZERO_POWER))
+    """Those of the user's inequalities and equalities, and zero for a row that is off the face.
+
+    Of a slack and its multiplier, the smaller is on its way to zero. The check sees this choice, so
+    the run goes on until it is right.
+    """
+    is_zero = (at.give > 0) | (model.has_slack & (at.z < at.s))
     z = model.parts(jnp.where(is_zero, 0, at.z))[0]
     return cut(z * model.units.rows * model.units.energy, model.state.ineq.size)

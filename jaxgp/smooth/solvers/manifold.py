@@ -14,8 +14,8 @@ from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify
-from jaxgp.smooth.rows.face import Face
 from jaxgp.smooth.rows.metric import bfgs_update, first_estimate, hoist_metric, require_metric
+from jaxgp.smooth.rows.working_rows import WorkingRows
 from jaxgp.smooth.solvers.working_set import WorkingSetSolver
 
 
@@ -55,7 +55,7 @@ class Manifold(WorkingSetSolver):
         change = state.stationarity(problem) - state.at(before.sample).stationarity(problem)
         return bfgs_update(before.own.model, state.x - before.x, change)
 
-    def direction(self, problem: Problem, state: State, face: Face, model: Any) -> jax.Array:
+    def direction(self, problem: Problem, state: State, face: WorkingRows, model: Any) -> jax.Array:
         """`-(ZHZ)⁺g`, with `Z` the projection onto the face and `ZHZ` made definite on it."""
         Z, tangent = face.projection, face.tangent(state.gradient)
         reduced, identity = Z @ model @ Z, jnp.eye(len(Z), dtype=Z.dtype)

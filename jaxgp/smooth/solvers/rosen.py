@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.rows.face import Face
+from jaxgp.smooth.rows.working_rows import WorkingRows
 from jaxgp.smooth.solvers.working_set import WorkingSetSolver
 
 
@@ -31,7 +31,7 @@ class Rosen(WorkingSetSolver):
         [1.  0.5] 1
     """
 
-    def direction(self, problem: Problem, state: State, face: Face, model: Any) -> jax.Array:
+    def direction(self, problem: Problem, state: State, face: WorkingRows, model: Any) -> jax.Array:
         """The projected gradient, reversed."""
         return -face.tangent(state.gradient)
 

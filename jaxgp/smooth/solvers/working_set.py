@@ -10,8 +10,14 @@ from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
 from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.rows.face import Face, all_rows, longest_step, onto_bounds, return_to_face
 from jaxgp.smooth.rows.linearization import Linearization
+from jaxgp.smooth.rows.working_rows import (
+    WorkingRows,
+    all_rows,
+    longest_step,
+    onto_bounds,
+    return_to_face,
+)
 from jaxgp.smooth.search.exact import Probe, line_minimum
 from jaxgp.smooth.solvers.feasible_start import feasible_start
 from jaxgp.xla import control
@@ -40,7 +46,7 @@ class WorkingSetSolver(Solver):
     uses_rows: ClassVar[bool] = True
     scope: ClassVar[str] = "a box, a polyhedral set or Nonlinear"
 
-    def direction(self, problem: Problem, state: State, face: Face, model: Any) -> jax.Array:
+    def direction(self, problem: Problem, state: State, face: WorkingRows, model: Any) -> jax.Array:
         """A direction of descent with `Md = 0`."""
         raise NotImplementedError
 
@@ -86,7 +92,7 @@ class WorkingSetSolver(Solver):
     def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
         """The rows are the inequalities, the equalities, the lower bounds and the upper bounds."""
         plan, rows = state.own, all_rows(problem, state.x)
-        face = Face.of(rows.jacobian, plan.working)
+        face = WorkingRows.of(rows.jacobian, plan.working)
         return {
             "gradient": state.gradient,
             "slacks": -rows.values,
@@ -116,7 +122,7 @@ class WorkingSetSolver(Solver):
 
         def release(carry: tuple) -> tuple:
             working, _, shown, _ = carry
-            face = Face.of(rows.jacobian, working)
+            face = WorkingRows.of(rows.jacobian, working)
             multipliers = face.multipliers(gradient)
             pulls = jnp.where(rows.is_equality, 0, -multipliers * rows.norms)
             holds_back = pulls > MULTIPLIER_ROUNDING * eps * largest(gradient)
@@ -127,7 +133,7 @@ class WorkingSetSolver(Solver):
             leaves = holds_back & (jnp.arange(working.size) == row)
             return working & ~leaves, face, shown, leaves.any()
 
-        blank = Face(rows.jacobian, rows.jacobian.T)
+        blank = WorkingRows(rows.jacobian, rows.jacobian.T)
         first = start, blank, jnp.zeros_like(rows.values), jnp.array(True)
         working, face, shown, _ = control.while_loop(lambda carry: carry[-1], release, first)
         ineq, eq = cut(face.multipliers(gradient)[: -2 * gradient.size], state.ineq.size)
@@ -141,7 +147,7 @@ class WorkingSetSolver(Solver):
     def _search(self, problem: Problem, state: State) -> Probe:
         x, plan, direction = state.x, state.own, state.own.direction
         rows = all_rows(problem, x)
-        face = Face.of(rows.jacobian, plan.working)
+        face = WorkingRows.of(rows.jacobian, plan.working)
         fall = -face.tangent(state.gradient) @ direction
         # Rounding would else carry x off the face, step by step.
         origin = x - face.inverse @ jnp.where(plan.working, rows.values, 0)

@@ -16,14 +16,14 @@ from jaxgp.xla import control
 MAX_NEWTON_STEPS = 12
 
 
-class Face(NamedTuple):
+class WorkingRows(NamedTuple):
     """`M`, with zeros for the other rows, and `M'(MM')⁻¹`, which survives dependent rows."""
 
     matrix: jax.Array
     inverse: jax.Array
 
     @classmethod
-    def of(cls, gradients: jax.Array, working: jax.Array) -> "Face":
+    def of(cls, gradients: jax.Array, working: jax.Array) -> "WorkingRows":
         """The face of the working rows."""
         norms = jnp.linalg.norm(gradients, axis=1)
         scale = jnp.where(working & (norms > 0), 1 / norms, 0)
@@ -62,14 +62,14 @@ def longest_step(
 
 def return_to_face(
     problem: Problem, x: jax.Array, working: jax.Array, running: jax.Array
-) -> tuple[jax.Array, Linearization, Face]:
+) -> tuple[jax.Array, Linearization, WorkingRows]:
     """Take Newton steps `x ← x - M'(MM')⁻¹c(x)` until the working rows are tight, or give NaN."""
-    Carry = tuple[jax.Array, Linearization, Face, jax.Array, jax.Array]
+    Carry = tuple[jax.Array, Linearization, WorkingRows, jax.Array, jax.Array]
 
     def newton_step(carry: Carry) -> Carry:
         x, *_, count, _ = carry
         rows = all_rows(problem, x)
-        face, misses = Face.of(rows.jacobian, working), jnp.where(working, rows.values, 0)
+        face, misses = WorkingRows.of(rows.jacobian, working), jnp.where(working, rows.values, 0)
         arrived = jnp.all(jnp.abs(misses) <= rows.margin)
         count = jnp.where(jnp.isfinite(misses).all(), count + 1, MAX_NEWTON_STEPS)
         return x - face.inverse @ misses, rows, face, count, arrived
