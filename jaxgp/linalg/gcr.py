@@ -54,8 +54,17 @@ def gcr(
             overlap = inner(old, new)
             return new[0] - overlap * old[0], new[1] - overlap * old[1]
 
+        def against_all(new: Pair) -> Pair:
+            overlaps = inner((now.directions, now.images), new)
+            return new[0] - overlaps @ now.directions, new[1] - overlaps @ now.images
+
         direction = preconditioner(now.residual)
-        new = control.for_each(0, now.steps, orthogonalize, (direction, operator(direction)))
+        raw = direction, operator(direction)
+        # An accelerator would wait at each turn of the loop. Two passes at once are as accurate.
+        new = control.on_cpu_or(
+            lambda: control.for_each(0, now.steps, orthogonalize, raw),
+            lambda: against_all(against_all(raw)),
+        )
         direction, image = (quotient(part, jnp.sqrt(inner(new, new))) for part in new)
         size = inner((direction, image), (-now.x, now.residual))
         return _Search(

@@ -158,7 +158,7 @@ def test_a_factor_past_the_limit_has_no_plan(upper):
     assert plan_for(upper, most_bytes=100_000) is None
 
 
-def test_two_dozen_pivots_on_their_floors_are_corrected():
+def test_two_dozen_pivots_on_their_floors_are_corrected(either_loop):
     pivots = np.append(np.geomspace(1e-11, 1e-8, 24), np.ones(100))
     floored, right = np.maximum(pivots, 1e-7), np.ones(len(pivots))
     x, is_solved = gcr(lambda x: pivots * x, lambda r: r / floored, jax.numpy.asarray(right), 1e-5)
