@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxgp.core.module import PyTree
 from jaxgp.core.run_options import Options
@@ -33,6 +34,7 @@ class Outcome(NamedTuple):
     status: jax.Array
     residual: jax.Array
     steps: jax.Array
+    on_face: jax.Array
     history: History | None
 
 
@@ -110,4 +112,5 @@ def attempt(
         (steps >= options.max_steps, Status.MAX_STEPS),
         otherwise=Status.STALLED,
     )
-    return Outcome(point, certificate, status, residual, steps, end.history)
+    on_face = jnp.asarray(solver.ends_on_face(verdict == Status.SUCCESS))
+    return Outcome(point, certificate, status, residual, steps, on_face, end.history)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgp.core.arrays import cut, largest
+from jaxgp.core.arrays import cut
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.settings import own_settings
-from jaxgp.linalg import matrices
 from jaxgp.qp.central_path import central_point
+from jaxgp.qp.face import face_of
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.set_derivative import linearize_within
 from jaxgp.xla import control
@@ -20,7 +20,7 @@ from jaxgp.xla import control
 
 @jax.custom_jvp
 def attach(
-    qp: QP, strength: jax.Array | None, point: Point, solved: jax.Array
+    qp: QP, strength: jax.Array | None, point: Point, solved: jax.Array, on_face: jax.Array
 ) -> tuple[Point, jax.Array]:
     """A solution that no derivative passed through, and its value, as functions of the data."""
     return point, qp.objective(point.x)
@@ -29,30 +29,20 @@ def attach(
 @attach.defjvp
 @own_settings
 def _attach_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    qp, strength, _, solved = primals
+    qp, strength, _, solved, on_face = primals
     # Calling `attach` again is what gives this rule its own derivative.
     point, value = attach(*primals)
-    change = linearize(qp, tangents[0], point, solved)
+    face = face_of(*lax.stop_gradient((qp, point)), on_face)
+    change = linearize(qp, tangents[0], point, solved, face & solved)
     if strength is not None:
         change = smooth((qp, strength), tangents[:2], solved, exact=change)
     return (point, value), control.vary_like(change, point)
 
 
-def active_rows(qp: QP, point: Point) -> jax.Array:
-    """A row is active if its multiplier outweighs its slack, each beside its own scale.
-
-    So a tight row with a zero multiplier is inactive, and the derivative there is one-sided.
-    """
-    rows, multipliers = qp.rows(), qp.stack(point)
-    slack = jnp.abs(rows.matrix @ point.x - jnp.where(multipliers < 0, rows.lower, rows.upper))
-    gradient_size, length = largest(qp.q) + largest(qp.P @ point.x), largest(point.x)
-    force = jnp.abs(multipliers) * matrices.largest(rows.matrix, 1) ** 2 * jnp.maximum(length, 1)
-    return (force > slack * gradient_size) | rows.is_equality
-
-
-def linearize(qp: QP, change: QP, point: Point, solved: jax.Array) -> tuple[Point, jax.Array]:
+def linearize(
+    qp: QP, change: QP, point: Point, solved: jax.Array, active: jax.Array
+) -> tuple[Point, jax.Array]:
     """The tangents of the point and of the value for a `change` of the data; zero if unsolved."""
-    active = active_rows(*lax.stop_gradient((qp, point))) & solved
     if qp.within:
         return linearize_within(qp, change, point, solved, active)
     # Masks keep the NaN of a failed problem out of every product, also when transposed.

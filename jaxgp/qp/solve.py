@@ -37,7 +37,8 @@ def solve_problem(qp: QP, options: Options, start: Point | None = None) -> Solut
         strength = (
             jnp.asarray(derivative.strength, dtype) if isinstance(derivative, Smoothed) else None
         )
-        point, value = attach(qp, strength, outcome.point, outcome.status == Status.SUCCESS)
+        solved = outcome.status == Status.SUCCESS
+        point, value = attach(qp, strength, outcome.point, solved, outcome.on_face)
     or_nan = lambda leaf: jnp.where(has_point(outcome.status), leaf, jnp.nan)
     return Solution(
         x=or_nan(point.x),

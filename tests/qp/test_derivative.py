@@ -94,6 +94,18 @@ def test_a_tight_row_with_a_zero_multiplier_counts_as_slack():
     np.testing.assert_array_equal(by_h, 0)
 
 
+@pytest.mark.parametrize(
+    "solver", [PIVOTING, pytest.param(jaxgp.InteriorPoint(), marks=pytest.mark.slow)], ids=type
+)
+def test_a_row_holds_beside_a_variable_whose_gradient_dwarfs_its_multiplier(solver):
+    def x(h, row):
+        P, q, G = np.diag([1e12, 1]), [-1e12, -1], jnp.stack([0 * row, row])
+        return jaxgp.solve_qp(np.float32(P), np.float32(q), G, h, solver=solver).x[1]
+
+    h, rows = np.float32(np.random.default_rng(0).uniform([[0.1], [1]], [[0.9], [3]], (2, 50)))
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(x)))(h, rows), 1 / rows, rtol=1e-4)
+
+
 def test_a_flat_direction_on_the_face_stays_still():
     by_q, _, _ = degenerate([[2, 0], [0, 0]], (-1, 0))
     np.testing.assert_allclose(by_q, [[-0.5, 0], [0, 0]], atol=1e-9)

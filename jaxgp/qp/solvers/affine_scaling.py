@@ -127,6 +127,9 @@ class AffineScaling(QPSolver):
             is_stuck=state.is_stuck,
         )
 
+    def ends_on_face(self, is_clean: jax.Array) -> jax.Array | bool:
+        return False
+
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
         units = work.problem.units
         direction = state.direction * units.x / units.objective

@@ -86,6 +86,10 @@ class QPSolver(Module):
         """Read a state."""
         raise NotImplementedError
 
+    def ends_on_face(self, is_clean: jax.Array) -> jax.Array | bool:
+        """Whether the answer's multipliers mark a face, by being exactly zero off it."""
+        return True
+
     def record(self, work: Any, state: Any) -> dict[str, jax.Array]:
         """The method's own columns of the history, `step_size` among them."""
         raise NotImplementedError

@@ -132,6 +132,9 @@ class Conic(QPSolver):
             is_passing=state.is_passing,
         )
 
+    def ends_on_face(self, is_clean: jax.Array) -> jax.Array | bool:
+        return False
+
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
         qp, at = work.problem, state.iterate
         mu = embedding.measure(qp, at).gap / embedding.degree(qp) / at.tau**2

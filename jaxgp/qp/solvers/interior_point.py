@@ -131,6 +131,9 @@ class InteriorPoint(QPSolver):
             is_passing=state.is_passing,
         )
 
+    def ends_on_face(self, is_clean: jax.Array) -> jax.Array | bool:
+        return is_clean
+
     def record(self, work: Work, state: State) -> dict[str, jax.Array]:
         mu = barrier.measure(work.problem, state.iterate).mu / work.problem.units.objective
         return {"step_size": state.step_size, "mu": mu}
