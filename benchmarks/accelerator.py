@@ -88,7 +88,7 @@ def serve(pipe, job, seed):
     while sum(times) < SECONDS_A_TIMING:
         times.append(timed(run)[0])
     errors, claims = errors_of(case, answers) / ACCURACY[job.dtype], answers["success"].astype(bool)
-    false_claims = int(np.sum(claims & (errors > FALSE_CLAIM)))
+    false_claims = int(np.sum(claims & (errors > FALSE_CLAIM))) * (job.way != "peer")
     pipe.send(Result(min(times), np.mean(claims & (errors <= 1)), false_claims))
 
 

@@ -26,8 +26,8 @@ def test_the_short_form_times_and_checks_jaxgp_and_each_peer(tmp_path):
     assert [row[6] for row in rows] == list(accelerator.PEERS.values())
     for _, _, _, plain, graph, cpu, _, peer in rows:
         assert float(plain) > 0
-        assert all(re.fullmatch(r"[\d.,]+ \(\S+×\*\*\)", cell) for cell in (graph, cpu))
-        assert re.match(r"[\d.,]+ \(", peer)
+        for cell in graph, cpu, peer.removesuffix(" |"):
+            assert re.fullmatch(r"[\d.,]+ \(\S+×\*\*\)", cell)
 
 
 def test_a_run_that_is_out_of_time_still_leaves_its_table(tmp_path):
