@@ -44,6 +44,9 @@ def from_checkpoint(like: PyTree, arrays: dict[str, Any]) -> PyTree:
             is_type = isinstance(leaf, jax.ShapeDtypeStruct)
             return jnp.zeros(leaf.shape, leaf.dtype) if is_type else leaf
         name = _name(path)
+        if name not in arrays and jax.tree_util.GetAttrKey("certificate") in path[-2:-1]:
+            # Before version 0.2, a solve under `Nonlinear` had none.
+            return jnp.zeros(leaf.shape, leaf.dtype)
         if name not in arrays or np.shape(arrays[name]) != np.shape(leaf):
             raise ValueError(
                 f"like has {name!r} of shape {np.shape(leaf)}, but the checkpoint has not. "

@@ -42,6 +42,9 @@ class Multipliers(NamedTuple):
 class Certificate(NamedTuple):
     """The proof behind `INFEASIBLE` or `UNBOUNDED` for a QP or an LP. Unused parts are zero.
 
+    Under `Nonlinear` it is a hint and no proof: `ineq` and `eq` hold the value of each row that
+    stays violated where the violation is least, and zero for the others.
+
     Attributes:
         ineq: With `eq` and `bounds`, weights that add the constraints up to a contradiction:
             `ineq >= 0`, `G'·ineq + A'·eq + bounds = 0` and
@@ -96,7 +99,8 @@ class Solution(Module):
         multipliers: The Lagrange multipliers.
         aux: The second output of `fun` at `x`, with `has_aux=True`.
         history: The iterates, with `history=True`.
-        certificate: For a QP or an LP, the proof of `INFEASIBLE` or `UNBOUNDED`.
+        certificate: For a QP or an LP, the proof of `INFEASIBLE` or `UNBOUNDED`. Under
+            `Nonlinear`, the rows that stay violated after `INFEASIBLE`.
         memory: What the solver has learned besides the point, for `warm_start`.
         solver: The name of the method.
         nonlinear: Whether the constraints were `Nonlinear`, which makes `INFEASIBLE` local.

@@ -86,7 +86,8 @@ _EXPLANATIONS = {
 }
 _LOCALLY_INFEASIBLE = (
     "The solver reached a local minimum of the constraint violation, where the constraints do not "
-    "hold. A feasible point may exist elsewhere: try another x0, and check that ineq means <= 0."
+    "hold. solution.certificate is nonzero at the rows that stay violated. A feasible point may "
+    "exist elsewhere: try another x0, and check that ineq means <= 0."
 )
 _TRY_PENALTY = (
     " The objective uses abs, max, a root or a norm, and a minimum on its kink cannot pass the "

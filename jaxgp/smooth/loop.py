@@ -13,16 +13,20 @@ from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.driver import run as drive
 from jaxgp.smooth.checks.monitor import Monitor, Watch
 from jaxgp.smooth.checks.scale import Scale
+from jaxgp.smooth.conflict import conflicting_rows
 from jaxgp.smooth.method import MOST_TRIALS, Start, State
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.start import first_sample, typical_sizes
+from jaxgp.smooth.start import first_state, typical_sizes
 from jaxgp.xla import control, packing
 from jaxgp.xla.batching import any_in_batch
 from jaxgp.xla.reductions import fold
 
 
 class Outcome(NamedTuple):
-    """Where a run ended, and the sizes that were measured there and at the start."""
+    """Where a run ended, and the sizes that were measured there and at the start.
+
+    Under `Nonlinear`, `conflict` names the rows at fault if the run ended `INFEASIBLE`.
+    """
 
     point: State
     residual: jax.Array
@@ -31,12 +35,13 @@ class Outcome(NamedTuple):
     steps: jax.Array
     memory: PyTree
     history: History | None
+    conflict: jax.Array | None
 
 
 def run(problem: Problem, options: Options, start: Start, memory: PyTree) -> Outcome:
     """Iterate from `start`, and check the answer."""
     solver = options.solver
-    state = _screened(problem, start, start.state(first_sample(problem, solver, start)))
+    first = state = _screened(problem, start, first_state(problem, solver, start))
     problem = problem.replace(typical=typical_sizes(*lax.stop_gradient((problem, state))))
     state = _resumed(options, solver.init(problem, state), memory)
     fixed, first_value = lax.stop_gradient((problem, state.value))
@@ -58,7 +63,9 @@ def run(problem: Problem, options: Options, start: Start, memory: PyTree) -> Out
     point = watch.state._replace(own=None) if options.unrolled else watch.best.point
     point, residual = point._replace(status=watch.status), watch.best.errors.residual
     steps, memory = _counted_steps(watch, options), solver.memory(watch.state)
-    return Outcome(point, residual, watch.scale, problem.typical, steps, memory, history)
+    has_conflict = problem.by_rows and problem.is_nonlinear
+    conflict = conflicting_rows(problem, solver, first, watch.state) if has_conflict else None
+    return Outcome(point, residual, watch.scale, problem.typical, steps, memory, history, conflict)
 
 
 def _in_rounds(step: PyTree, monitor: Monitor, first: Watch, options: Options) -> Watch:

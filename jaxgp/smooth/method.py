@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import epsilon
+from jaxgp.core.arrays import cut, epsilon
 from jaxgp.core.module import Module, PyTree
 from jaxgp.core.status import RUNNING
 from jaxgp.penalties.flat import OwnPenalty
@@ -82,6 +82,11 @@ class Start(NamedTuple):
         rows = jax.eval_shape(problem.constraints, x)
         return cls(x, *(jnp.zeros(block.shape, x.dtype) for block in rows))
 
+    def unless_empty(self, is_empty: jax.Array, conflict: jax.Array) -> "Start":
+        """This start or, for an empty set, NaN with these weights of the rows."""
+        ineq, eq = cut(jnp.where(is_empty, conflict, jnp.hstack(self[1:])), self.ineq.size)
+        return Start(jnp.where(is_empty, jnp.nan, self.x), ineq, eq)
+
     def state(self, sample: Sample) -> State:
         """A first state at `sample`."""
         size = jnp.zeros((), self.x.dtype)
@@ -132,13 +137,16 @@ class Solver(Module):
         """How many steps must fail to beat a point that has passed the check."""
         return 0
 
-    def first_point(self, problem: Problem, x: jax.Array) -> jax.Array:
-        """Where to begin, given a start that may be infeasible. NaN says that the set is empty."""
-        x = problem.project(x)
+    def first_point(self, problem: Problem, start: Start) -> Start:
+        """Where to begin, given a start that may be infeasible.
+
+        A point of NaN says that the set is empty, and then the multipliers name the rows at fault.
+        """
+        x = problem.project(start.x)
         if any(isinstance(part.penalty, OwnPenalty) for part in problem.penalty):
             # A user's penalty may be infinite there, and a tiny step enters its domain.
-            return jnp.where(jnp.isfinite(problem.penalty_at(x)), x, problem.prox(x, epsilon(x)))
-        return x
+            x = jnp.where(jnp.isfinite(problem.penalty_at(x)), x, problem.prox(x, epsilon(x)))
+        return start._replace(x=x)
 
     def init(self, problem: Problem, state: State) -> State:
         """The state at the first point, with what the method carries."""
@@ -147,6 +155,10 @@ class Solver(Module):
     def advance(self, problem: Problem, state: State) -> State:
         """Take one iteration."""
         raise NotImplementedError
+
+    def row_weights(self, state: State) -> jax.Array | float:
+        """The factors that cancel the rows' units, in the violation that the method lowers."""
+        return 1.0
 
     def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
         """The method's own columns of the history."""

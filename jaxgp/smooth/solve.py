@@ -12,12 +12,13 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import History, Multipliers, Solution
-from jaxgp.core.status import has_point
+from jaxgp.core.status import Status, has_point
 from jaxgp.penalties.flat import Part
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import Layout
 from jaxgp.smooth import loop
 from jaxgp.smooth.blocks import Block
+from jaxgp.smooth.conflict import certificate
 from jaxgp.smooth.defaults import LARGEST_SCALED, default_solver, require_suitable
 from jaxgp.smooth.derivative import rules as derivative
 from jaxgp.smooth.face import Face, face_of
@@ -148,7 +149,9 @@ def _solution(
     is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
     or_nan = lambda leaf: jnp.where(has_point(status), leaf, jnp.nan) if is_float(leaf) else leaf
     u, value, aux, (ineq, eq, bounds) = jax.tree.map(or_nan, answer)
-    history = outcome.history
+    history, proof = outcome.history, None
+    if outcome.conflict is not None:
+        proof = certificate(problem, outcome.conflict, status == Status.INFEASIBLE)
     return Solution(
         x=unravel(u[: problem.size]),
         value=value,
@@ -158,6 +161,7 @@ def _solution(
         multipliers=Multipliers(ineq, eq, unravel(bounds)),
         aux=aux,
         history=history and History(history.columns | {"x": unravel(history.x)}),
+        certificate=proof,
         memory=outcome.memory,
         solver=type(solver).__name__,
         nonlinear=problem.is_nonlinear,

@@ -29,26 +29,27 @@ NEGLIGIBLE = 1e-4
 PLAIN_SIZES = 1e-2, 1e5
 
 
-def first_sample(problem: Problem, solver: Solver, start: Start) -> Sample:
+def first_state(problem: Problem, solver: Solver, start: Start) -> State:
     """The solver's first point, nudged inward if a slope is infinite there, as on a kink."""
-    Attempt = tuple[Sample, jax.Array, jax.Array, jax.Array]
-    fixed = lax.stop_gradient(problem)
+    Attempt = tuple[Sample, Start, jax.Array, jax.Array]
+    fixed, given = lax.stop_gradient((problem, start))
 
     def attempt(last: Attempt) -> Attempt:
         previous, _, count, _ = last
         x = jnp.where(count == 0, previous.x, _nudged(fixed, previous.x, count))
-        sample = fixed.sample(solver.first_point(fixed, x))
+        first = solver.first_point(fixed, given._replace(x=x))
+        sample = fixed.sample(first.x)
         is_smooth = sample.is_finite & fixed.has_finite_rows(sample.x)
-        return sample, x, count + 1, jnp.isfinite(sample.value) & ~is_smooth
+        return sample, first._replace(x=x), count + 1, jnp.isfinite(sample.value) & ~is_smooth
 
-    x = lax.stop_gradient(start.x)
-    blank: Attempt = Sample(x, x[0], x), x, jnp.int32(0), jnp.array(True)
+    blank: Attempt = Sample(given.x, given.x[0], given.x), given, jnp.int32(0), jnp.array(True)
     again = lambda last: last[3] & (last[2] <= MOST_NUDGES)
     sample, chosen, _, _ = control.while_loop(again, attempt, blank)
     if problem.unrolled:
         # Reverse mode cannot pass the loop, so repeat the attempt that it chose.
-        return problem.sample(solver.first_point(problem, start.x + (chosen - x)))
-    return sample
+        nudged = chosen._replace(x=start.x + (chosen.x - given.x))
+        sample = problem.sample(solver.first_point(problem, nudged).x)
+    return chosen.state(sample)
 
 
 def _nudged(problem: Problem, x: jax.Array, seed: jax.Array) -> jax.Array:

@@ -84,6 +84,9 @@ def test_infeasible_means_a_local_minimum_of_the_violation(rows):
     solution = solve([0, 1, 1, 1, 0, 0], (0.3, 2), **rows)
     assert solution.status == Status.INFEASIBLE
     assert np.isnan(solution.x).all() and "local minimum" in solution.message
+    for kind in ("ineq", "eq"):
+        named = np.flatnonzero(getattr(solution.certificate, kind))
+        assert named.tolist() == list(range(len(rows.get(kind, []))))
 
 
 def test_unbounded_and_nonfinite():

@@ -13,6 +13,7 @@ from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.problem import QP
 from jaxgp.qp.solve import solve_problem
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet
+from jaxgp.smooth.method import Start
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.linearization import ROW_ROUNDING
 
@@ -40,11 +41,13 @@ def solve_subproblem(
     limits: tuple[jax.Array, jax.Array],
     inequalities: int,
     rescue: bool = False,
+    proves: bool = False,
 ) -> Step:
     """Minimize `g'd + d'Hd/2` with `jacobian·d` and `d` within their limits.
 
     The first `inequalities` rows have no lower limit. With `rescue`, the interior-point method
-    takes over where pivoting fails, at a cost in compile time.
+    takes over where pivoting fails, at a cost in compile time. If it `proves`, the step has the
+    weights of the certificate in place of the rows' multipliers.
     """
     lower, upper = row_limits
     G = jnp.vstack([jacobian, -jacobian[inequalities:]])
@@ -53,7 +56,11 @@ def solve_subproblem(
     P, q, G, h, lb, ub = jax.lax.optimization_barrier((metric, gradient, G, h, *limits))
     solver = None if rescue else DualActiveSet()
     solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), Options(solver))
-    above, below = cut(solution.multipliers.ineq, len(jacobian))
+    weights = solution.multipliers.ineq
+    if proves:
+        assert solution.certificate
+        weights = solution.certificate.ineq
+    above, below = cut(weights, len(jacobian))
     return Step(
         solution.x,
         above - jnp.pad(below, (inequalities, 0)),
@@ -70,11 +77,11 @@ def move(problem: Problem, x: jax.Array, direction: jax.Array) -> jax.Array:
     return problem.project(jnp.where(x <= problem.lb + near, problem.lb, x))
 
 
-def linearly_feasible(problem: Problem, x: jax.Array) -> jax.Array:
-    """The projection onto the linear rows and the bounds. It is NaN if they have no point."""
-    G, h, A, b, lb, ub = problem.linear
+def linearly_feasible(problem: Problem, start: Start) -> Start:
+    """The projection onto the linear rows and the bounds, in the form of `Solver.first_point`."""
+    (G, h, A, b, lb, ub), x = problem.linear, start.x
     if not h.size + b.size:
-        return problem.project(x)
+        return start._replace(x=problem.project(x))
     # Zero rows in place of the nonlinear ones keep the shapes of the other subproblems.
     more_ineq, more_eq = (rows.size for rows in jax.eval_shape(problem.nonlinear, x))
     pad = lambda rows, count: jnp.concatenate([jnp.zeros((count, *rows.shape[1:]), x.dtype), rows])
@@ -92,9 +99,10 @@ def linearly_feasible(problem: Problem, x: jax.Array) -> jax.Array:
         (room - noise, room + noise),
         (lb - x, ub - x),
         inequalities,
+        proves=problem.is_nonlinear,
     )
     nearest = move(problem, x, jnp.where(jnp.isfinite(step.direction), step.direction, 0))
-    return jnp.where(step.infeasible, jnp.nan, nearest)
+    return start._replace(x=nearest).unless_empty(step.infeasible, step.multipliers)
 
 
 def least_change(

@@ -129,6 +129,10 @@ class Barrier(Solver):
             ineq=ineq, eq=eq, step_size=trial.size, status=status, own=own
         )
 
+    def row_weights(self, state: State) -> jax.Array:
+        """The rows' units."""
+        return state.own.units.rows
+
     def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
         """`μ` in the objective's unit, and whether the next step minimizes the violation."""
         own = state.own

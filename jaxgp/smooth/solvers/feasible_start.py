@@ -22,12 +22,15 @@ class _Distance(Module):
         return jnp.sum((x - self.target) ** 2) / 2, None
 
 
-def feasible_start(problem: Problem, x: jax.Array) -> jax.Array:
-    """The feasible point nearest to `x`, or NaN if none was found."""
+def feasible_start(problem: Problem, start: Start) -> Start:
+    """The feasible point nearest to the start, in the form of `Solver.first_point`."""
     if not problem.is_nonlinear:
-        return linearly_feasible(problem, x)
+        return linearly_feasible(problem, start)
+    x = start.x
     tol, solver = jnp.asarray(epsilon(x) ** TIGHT_POWER, x.dtype), ScaledProjection()
     nearest = problem.replace(objective=_Distance(x), tol=tol)
     options = Options(solver, tol, solver.default_max_steps(problem))
-    point = loop.run(nearest, options, Start.cold(problem, x), None).point
-    return jnp.where(point.status == Status.INFEASIBLE, jnp.nan, point.x)
+    end = loop.run(nearest, options, Start.cold(problem, x), None)
+    assert end.conflict is not None
+    is_empty = end.point.status == Status.INFEASIBLE
+    return start._replace(x=end.point.x).unless_empty(is_empty, end.conflict)

@@ -11,7 +11,7 @@ from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import UNFINISHED, Status, first_status
-from jaxgp.smooth.method import Solver, State
+from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.acceptance import SHORT_STEP, Plan, search
 from jaxgp.smooth.rows.funnel import ESCAPES, Funnel, step_aside
@@ -73,9 +73,9 @@ class ScaledProjection(Solver):
         """With the Hessian, one step shows whether anything is left to gain."""
         return int(self.metric == "hessian")
 
-    def first_point(self, problem: Problem, x: jax.Array) -> jax.Array:
+    def first_point(self, problem: Problem, start: Start) -> Start:
         """The projection onto the linear constraints."""
-        return linearly_feasible(problem, x)
+        return linearly_feasible(problem, start)
 
     def init(self, problem: Problem, state: State) -> State:
         """Begin with a wide trust region and a wide funnel."""
@@ -101,6 +101,10 @@ class ScaledProjection(Solver):
             ineq=ineq, eq=eq, step_size=trial.size, status=_status(model, plan, own), own=own
         )
         return after if own.estimate is None else _with_new_estimate(model, after)
+
+    def row_weights(self, state: State) -> jax.Array:
+        """Those of the funnel."""
+        return state.own.funnel.weights
 
     def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
         """The trust radius, the weighted violation, and whether the last step was elastic."""

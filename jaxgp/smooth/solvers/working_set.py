@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
-from jaxgp.smooth.method import Solver, State
+from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.linearization import Linearization
 from jaxgp.smooth.rows.working_rows import (
@@ -66,9 +66,9 @@ class WorkingSetSolver(Solver):
         """At a degenerate vertex, many steps have no length."""
         return 50 + 4 * (problem.size + (problem.row_count or 0))
 
-    def first_point(self, problem: Problem, x: jax.Array) -> jax.Array:
+    def first_point(self, problem: Problem, start: Start) -> Start:
         """The projection of the start."""
-        return feasible_start(problem, x)
+        return feasible_start(problem, start)
 
     def init(self, problem: Problem, state: State) -> State:
         """Work with the rows that are tight at the start."""

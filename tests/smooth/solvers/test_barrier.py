@@ -82,7 +82,9 @@ def test_nonconvex_programs_end_at_kkt_points():
 def test_an_empty_set_is_infeasible():
     p = blank(x0=np.ones(SIZE))
     p.Q[1], p.c[1] = np.eye(SIZE), 1.0
-    assert solve(p).status == Status.INFEASIBLE
+    solution = solve(p)
+    assert solution.status == Status.INFEASIBLE and "certificate" in solution.message
+    assert_allclose(np.hstack(solution.certificate), np.eye(19)[0], atol=1e-6)
 
 
 def test_a_falling_line_is_unbounded():
