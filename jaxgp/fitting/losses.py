@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.tracing.closures import Traced
+from jaxgp.tracing.singular import call_past_singularities
 
 # Each `ρ` is written so that it keeps its digits near zero, and its derivatives stay finite there.
 LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
@@ -26,12 +27,12 @@ class SumOfLosses(Module):
     loss: str = static()
 
     def __call__(self, x: jax.Array) -> tuple[jax.Array, PyTree]:
-        residuals, aux = self.function(x)
+        residuals, aux = call_past_singularities(self.function, x)
         return self.total(residuals), aux
 
     def residuals(self, x: jax.Array) -> jax.Array:
         """The user's residuals, as one vector."""
-        return self.function(x)[0]
+        return call_past_singularities(self.function, x)[0]
 
     def total(self, residuals: jax.Array) -> jax.Array:
         """The objective."""
