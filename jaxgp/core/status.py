@@ -64,8 +64,9 @@ _EXPLANATIONS = {
         "Raise max_steps, pass this solution as warm_start, or loosen tol."
     ),
     Status.STALLED: (
-        "The solver can make no more progress, and the residual is above the tolerance; x is the "
-        "best point reached. Check that the problem is smooth, or loosen tol."
+        "The solver can make no more progress; x is the best point reached. Check that the problem "
+        "is smooth, or loosen tol. If the residual is within tol, x lies on a plateau or in a flat "
+        "valley: try another start, or add bounds."
     ),
     Status.INFEASIBLE: (
         "No point satisfies the constraints. Check their signs (Gx <= h, lb <= ub). For a QP or "

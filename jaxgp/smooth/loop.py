@@ -38,11 +38,14 @@ class Outcome(NamedTuple):
     conflict: jax.Array | None
 
 
-def run(problem: Problem, options: Options, start: Start, memory: PyTree) -> Outcome:
-    """Iterate from `start`, and check the answer."""
+def run(
+    problem: Problem, options: Options, start: Start, memory: PyTree, is_surveyed: bool = False
+) -> Outcome:
+    """Iterate from `start`, and check the answer. A subproblem has its typical sizes already."""
     solver = options.solver
     first = state = _screened(problem, start, first_state(problem, solver, start))
-    problem = problem.replace(typical=typical_sizes(*lax.stop_gradient((problem, state))))
+    if not is_surveyed:
+        problem = problem.replace(typical=typical_sizes(*lax.stop_gradient((problem, state))))
     state = _resumed(options, solver.init(problem, state), memory)
     fixed, first_value = lax.stop_gradient((problem, state.value))
     monitor = Monitor(fixed, solver, options.max_steps, first_value)
@@ -60,6 +63,7 @@ def run(problem: Problem, options: Options, start: Start, memory: PyTree) -> Out
         watch, history = _step_by_step(step, monitor, monitor.begin(state), problem, options)
     else:
         watch, history = _in_rounds(step, monitor, monitor.begin(state), options), None
+    watch = watch._replace(status=monitor.confirm(*lax.stop_gradient((watch, state.x))))
     point = watch.state._replace(own=None) if options.unrolled else watch.best.point
     point, residual = point._replace(status=watch.status), watch.best.errors.residual
     steps, memory = _counted_steps(watch, options), solver.memory(watch.state)

@@ -137,6 +137,10 @@ class Solver(Module):
         """How many steps must fail to beat a point that has passed the check."""
         return 0
 
+    def doubts(self, problem: Problem, state: State) -> jax.Array | None:
+        """Whether ill conditioning hides a lower point, for a method whose trial can tell."""
+        return None
+
     def first_point(self, problem: Problem, start: Start) -> Start:
         """Where to begin, given a start that may be infeasible.
 

@@ -14,7 +14,9 @@ from jax import lax
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.smooth.checks.conditioning import hides_a_gain
 from jaxgp.smooth.checks.escape import Escape
+from jaxgp.smooth.checks.plateau import is_on_plateau
 from jaxgp.smooth.checks.residual import Errors, admissible, errors, stationarity_errors
 from jaxgp.smooth.checks.scale import DEFAULT_TOL, ROUNDING_ERRORS, Scale, measure
 from jaxgp.smooth.method import Solver, State
@@ -31,7 +33,7 @@ SHORT_STEP_POWER = 0.25
 # Where steps are short, a residual above this shows that the scale belongs to a distant point.
 STALE_RESIDUAL = 1e3
 # A step that gains less than this share of a value near zero is a crawl.
-CRAWL = 1e-2
+CRAWL = 1e-3
 # A scale has shifted if the same point's violation grows by this factor in it.
 SCALE_SHIFT = 2
 
@@ -189,6 +191,19 @@ class Monitor(NamedTuple):
             otherwise=reason,
         )
         return watch._replace(status=status)
+
+    def confirm(self, watch: Watch, start: jax.Array) -> jax.Array:
+        """The status of a run that has ended, with no success where a small residual misleads."""
+        problem, is_solved = self.problem, watch.status == Status.SUCCESS
+        end = watch.best.point, watch.scale, is_solved
+        in_doubt = self.solver.doubts(problem, watch.state)
+        if in_doubt is None:
+            # A method that holds no trial promises only the residual.
+            trials = 0 if problem.unrolled else self.solver.trials(problem, watch.state)
+            has_trial = isinstance(trials, jax.Array) or trials > 0
+            in_doubt = hides_a_gain(problem, *end) if has_trial else jnp.array(False)
+        in_doubt |= is_on_plateau(problem, start, *end)
+        return first_status((is_solved & in_doubt, Status.STALLED), otherwise=watch.status)
 
     def _last(self, watch: Watch) -> Iterate:
         """The latest iterate, cut off from any derivative."""

@@ -15,6 +15,11 @@ LONGEST_PROGRAM = 120
 LEAST_DIFFERENCE = 1e-3
 
 
+def has_exact_hessian(problem: Problem) -> bool:
+    """Whether forward mode gives the Hessian, and compiles in good time."""
+    return problem.length <= LONGEST_PROGRAM and problem.has_hessian
+
+
 def lagrangian_hessian(
     problem: Problem, x: jax.Array, with_objective: jax.Array, weights: jax.Array
 ) -> jax.Array:
@@ -25,7 +30,7 @@ def lagrangian_hessian(
         own = jnp.where(with_objective, problem.gradient(x), 0)
         return own + problem.row_force(x, ineq, eq) if problem.is_nonlinear else own
 
-    is_exact = problem.length <= LONGEST_PROGRAM and problem.has_hessian
+    is_exact = has_exact_hessian(problem)
     hessian = jax.jacfwd(gradient)(x) if is_exact else _by_differences(problem, gradient, x)
     return jnp.nan_to_num((hessian + hessian.T) / 2, posinf=0, neginf=0)
 
