@@ -6,12 +6,14 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import PyTree
 from jaxgp.core.status import Status, first_status
-from jaxgp.fitting.gauss_newton import Dense, MatrixFree, gauss_newton
+from jaxgp.fitting.gauss_newton import Dense, MatrixFree, gauss_newton, has_dense_jacobian
 from jaxgp.fitting.losses import SumOfLosses
 from jaxgp.fitting.subproblem import minimize_model
+from jaxgp.fitting.trust_region import LEAST_RADIUS, Region
+from jaxgp.fitting.valley import Level, is_in_valley
 from jaxgp.smooth.curvature.base import WIDEST_MARGIN
 from jaxgp.smooth.curvature.last_look import look_beyond
 from jaxgp.smooth.method import Solver, State
@@ -49,11 +51,23 @@ Path = Callable[[jax.Array], jax.Array]
 
 
 class Own(NamedTuple):
-    """The damping `λ`, the running maximum `D²` of the squared column norms, and the step count."""
+    """What the method carries.
+
+    Attributes:
+        damping: `λ`.
+        radius: That of the trust region.
+        norms: `D²`, the running maximum of the squared column norms.
+        steps: The steps taken.
+        level: Where the value last fell.
+        in_valley: Whether the last point to pass the check lay in a valley.
+    """
 
     damping: jax.Array
+    radius: jax.Array
     norms: jax.Array
     steps: jax.Array
+    level: Level
+    in_valley: jax.Array
 
 
 class LevenbergMarquardt(Solver):
@@ -61,9 +75,10 @@ class LevenbergMarquardt(Solver):
 
     `D` is the running maximum of the column norms of `J` (Moré, 1978), so units do not matter. `λ`
     falls after a step that the linear model foretold well, and a rejected step is halved and damped
-    more. On a box, a variable slows down as it nears a bound (Coleman and Li, 1996), and then lands
-    on it exactly, and a long run bends its steps along the valley (Transtrum and Sethna, 2012).
-    On any other set, or with a penalty, each step minimizes the model with them.
+    more. A trust region limits how many times its own size a variable moves, unless the residuals
+    are linear. On a box, a variable slows down as it nears a bound (Coleman and Li, 1996), and then
+    lands on it exactly, and a long run bends its steps along the valley (Transtrum and Sethna,
+    2012). On any other set, or with a penalty, each step minimizes the model with them.
 
     Where `J'J` has lost the digits, the step comes from a QR factorization. Past 1,000 variables
     it comes from products with `J` and `J'`. The history has `damping`.
@@ -91,14 +106,21 @@ class LevenbergMarquardt(Solver):
         """One step with no damping shows whether anything is left to gain."""
         return jnp.where(state.step_size > 1, 1, DAMPED_TRIALS)
 
+    def doubts(self, problem: Problem, state: State) -> jax.Array | None:
+        """A point in a valley is no minimum."""
+        return state.own.in_valley if _sees_valleys(problem) else None
+
     def batch_width(self, problem: Problem) -> int:
         """Small problems share a step's overhead. With more, XLA wakes threads for the Jacobian."""
         return 16 if problem.size <= 8 else 8 if problem.size <= 64 else 1
 
     def init(self, problem: Problem, state: State) -> State:
         """Begin with a little damping."""
-        damping = jnp.full_like(state.value, FIRST_DAMPING)
-        return state._replace(own=Own(damping, jnp.zeros_like(state.x), jnp.int32(0)))
+        damping, radius = (jnp.full_like(state.value, v) for v in (FIRST_DAMPING, LEAST_RADIUS))
+        norms, level = jnp.zeros_like(state.x), Level(state.x, state.value)
+        return state._replace(
+            own=Own(damping, radius, norms, jnp.int32(0), level, jnp.array(False))
+        )
 
     def advance(self, problem: Problem, state: State) -> State:
         """Take one step."""
@@ -110,29 +132,45 @@ class LevenbergMarquardt(Solver):
         damping = jnp.maximum(state.own.damping, least)
         # A trial first tries the step with the least damping, which has the size two.
         damping_at = lambda size: jnp.where(size > 1, least, damping / size**3)
-        first = jnp.where(state.has_passed, 1 / SHRINK, 1)
+        first = jnp.where(state.has_passed, 1 / SHRINK, 1).astype(state.x.dtype)
         follow = _path_in_box if problem.is_box else _path_in_set
-        path = follow(problem, state, model, lambda size: damping_at(size) * metric, first)
+        region = Region(problem, state, state.own.radius)
+        path = follow(region, model, lambda size: damping_at(size) * metric, first)
 
         def slope(t: Trial) -> jax.Array:
-            if not problem.is_composite:
+            if problem.is_box:
                 return t.slope
-            return composite_slope(problem, state.sample, t.move, -t.move @ model.times(t.move))
+            # The slope is at least as steep as that of a move to the model's minimum.
+            bound = -t.move @ model.times(t.move)
+            if not problem.is_composite:
+                bound -= damping_at(first) * metric @ t.move**2
+                bound *= quotient(first, t.size)
+            return composite_slope(problem, state.sample, t.move, bound)
 
         falls_enough = lambda t: slope(t) + t.excess <= DECREASE * jnp.minimum(slope(t), 0)
         trial = backtrack(problem, state.sample, path, falls_enough, first, SHRINK, state.running)
         trial = trial._replace(slope=slope(trial))
-        damping = jnp.where(trial.accepted, _change(model, trial) * damping_at(trial.size), damping)
+        gain = _gain(model, trial)
+        damping = jnp.where(trial.accepted, _change(gain) * damping_at(trial.size), damping)
+        radius = region.next_radius(trial.move, gain, trial.size < 1)
         after = _past_saddle(problem, state, model, trial)
+        level, in_valley = state.own.level, state.own.in_valley
+        if isinstance(model, Dense) and _sees_valleys(problem):
+            is_seen = is_in_valley(problem, state, model, level)
+            in_valley = jnp.where(state.has_passed, is_seen, in_valley)
         return after._replace(
             step_size=trial.size,
             status=first_status((jnp.all(after.x == state.x), Status.STALLED)),
-            own=Own(damping, norms, state.own.steps + 1),
+            own=Own(damping, radius, norms, state.own.steps + 1, level.after(after), in_valley),
         )
 
     def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
         """The damping."""
         return {"damping": state.own.damping}
+
+
+def _sees_valleys(problem: Problem) -> bool:
+    return problem.is_box and problem.has_hessian and has_dense_jacobian(problem)
 
 
 def _metric(problem: Problem, state: State, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -145,9 +183,8 @@ def _metric(problem: Problem, state: State, norms: jax.Array) -> tuple[jax.Array
     return jnp.where(norms > 0, norms, energy / sizes**2), least
 
 
-def _path_in_box(
-    problem: Problem, state: State, model: Model, damping_at: Path, first: jax.Array
-) -> Path:
+def _path_in_box(region: Region, model: Model, damping_at: Path, first: jax.Array) -> Path:
+    problem, state, _ = region
     x, gradient = state.x, state.gradient
     margin = WIDEST_MARGIN * problem.sizes(x)
     room = jnp.where(gradient > 0, x - problem.lb, problem.ub - x)
@@ -159,31 +196,35 @@ def _path_in_box(
 
     bends = (state.own.steps >= STRAIGHT_STEPS) & state.running
 
+    solve = lambda right, damping: model.solve(right, damping + barrier, free, state.has_passed)
+
     def point_at(size: jax.Array) -> jax.Array:
-        damping = damping_at(size)
-        solve = lambda right: model.solve(right, damping + barrier, free, state.has_passed)
-        step = jnp.clip(
-            jnp.minimum(size, 1) * jnp.where(free, solve(-gradient), alone), -below, above
-        )
+        def minimum_at(damping: jax.Array) -> jax.Array:
+            step = jnp.minimum(size, 1) * jnp.where(free, solve(-gradient, damping), alone)
+            return problem.project(x + jnp.clip(step, -below, above))
+
+        end, damping = region.confine(minimum_at, damping_at(size), size)
+        step = end - x
 
         def bent() -> jax.Array:
             ahead = problem.project(x + BEND_PROBE * step)
             change = problem.objective.residuals(problem.varying(ahead)) - model.residuals
-            bend = solve(model.times(ahead - x) - model.pull_back(change)) / BEND_PROBE**2
+            bend = solve(model.times(ahead - x) - model.pull_back(change), damping) / BEND_PROBE**2
             is_small = damping @ bend**2 < LARGEST_BEND**2 * (damping @ step**2)
-            return jnp.where(bends & is_small, step + bend, step)
+            return jnp.where(bends & is_small, problem.project(end + bend), end)
 
-        return problem.project(x + control.cond(any_in_batch(bends), bent, lambda: step))
+        return control.cond(any_in_batch(bends), bent, lambda: end)
 
     return point_at
 
 
-def _path_in_set(
-    problem: Problem, state: State, model: Model, damping_at: Path, first: jax.Array
-) -> Path:
+def _path_in_set(region: Region, model: Model, damping_at: Path, first: jax.Array) -> Path:
+    problem, state, _ = region
     if problem.is_composite:
-        return lambda size: model_minimum(problem, state, model.times, damping_at(size))
-    end = minimize_model(problem, state, lambda move: model.times(move) + damping_at(first) * move)
+        minimum_at = lambda damping: model_minimum(problem, state, model.times, damping)
+        return lambda size: region.confine(minimum_at, damping_at(size), size)[0]
+    minimum_at = lambda damping: minimize_model(problem, state, model.times, damping)
+    end, _ = region.confine(minimum_at, damping_at(first), first)
     return lambda size: problem.project(state.x + size / first * (end - state.x))
 
 
@@ -196,8 +237,12 @@ def _past_saddle(problem: Problem, state: State, model: Model, trial: Trial) -> 
     return state.at(control.cond(any_in_batch(in_doubt), beyond, lambda: trial.sample))
 
 
-def _change(model: Model, trial: Trial) -> jax.Array:
-    """Nielsen's factor on the damping (1999). A bent step can do better than the model foretold."""
+def _gain(model: Model, trial: Trial) -> jax.Array:
+    """The fall, as a share of what the model foretold. A bent step can do better than that."""
     foretold = trial.slope + trial.move @ model.times(trial.move) / 2
-    gain = jnp.where(foretold < 0, (trial.slope + trial.excess) / foretold, 1)
+    return jnp.where(foretold < 0, (trial.slope + trial.excess) / foretold, 1)
+
+
+def _change(gain: jax.Array) -> jax.Array:
+    """Nielsen's factor on the damping (1999)."""
     return jnp.clip(1 - (2 * gain - 1) ** 3, *DAMPING_CHANGE)

@@ -29,13 +29,14 @@ class _Quadratic(Module):
 
 
 def minimize_model(
-    problem: Problem, state: State, times: Callable[[jax.Array], jax.Array]
+    problem: Problem, state: State, times: Callable[[jax.Array], jax.Array], damping: jax.Array
 ) -> jax.Array:
-    """The minimum of `g'd + d'·times(d)/2` over the set, by the set's default solver."""
-    objective = _Quadratic(state.x, jnp.where(state.running, state.gradient, 0), times)
+    """The minimum of `g'd + d'(times(d) + damping·d)/2` over the set, by its default solver."""
+    damped = lambda move: times(move) + damping * move
+    objective = _Quadratic(state.x, jnp.where(state.running, state.gradient, 0), damped)
     model = problem.replace(objective=objective, tol=TOL_SHARE * problem.tol)
     solver = default_solver(model)
     model = model.with_rows() if solver.uses_rows else model
     options = Options(solver, model.tol, MOST_STEPS)
-    end = loop.run(model, options, Start.cold(model, state.x), None).point.x
+    end = loop.run(model, options, Start.cold(model, state.x), None, is_surveyed=True).point.x
     return jnp.where(jnp.isfinite(end).all(), end, state.x)

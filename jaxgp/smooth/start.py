@@ -79,7 +79,7 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
         bends, moved = found.gradient / REACH, problem.pool(found.moved)
         # At a start of zero the objective may be zero too, and then what a step gains stands in.
         gains = sizes * slopes * quotient(slopes, jnp.maximum(bends, slopes / LARGEST_CORRECTION))
-        terms = jnp.maximum(jnp.abs(state.x) * (slopes + bends), jnp.where(given > 0, 0, gains))
+        terms = jnp.maximum(given * (slopes + bends), jnp.where(given > 0, 0, gains))
         weight = jnp.maximum(jnp.abs(state.value), largest(terms))
         linear = problem.pool(sizes * jnp.maximum(quotient(slopes, weight), row_rates))
         forces = found.force / REACH if found.force.size else 0
