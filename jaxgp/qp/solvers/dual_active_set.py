@@ -311,7 +311,9 @@ def _cost_scale(qp: QP, factors: Factors, lower: jax.Array, upper: jax.Array) ->
 def _choose(work: Work, state: State) -> tuple[jax.Array, jax.Array]:
     """The row to work on next, and whether there is one."""
     violation = jnp.maximum(state.values - work.upper, work.lower - state.values)
-    wrong_sign = -state.side * state.multipliers
+    # The multipliers' rounding grows with the pull. Taken for a wrong sign, it would release a
+    # degenerate row that comes straight back, for ever.
+    wrong_sign = -state.side * state.multipliers / state.anchor.pull
     need = jnp.where(state.working, wrong_sign, violation)
     # The multipliers must have the right signs before any row is added.
     priority = jnp.where(state.working, need / epsilon(need), need)
