@@ -8,6 +8,7 @@ just infeasible, or unbounded. Many have no strictly feasible point.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 import jaxgp
 
@@ -165,10 +166,52 @@ def _change_units(rng, plain, decades):
     return ((*arrays, lb / units, ub / units), [(a, *rows(F, g)) for a, F, g in cones]), units
 
 
+def make_lopsided(seed, family, *, decades=12, least_gap=1e-5):
+    """A problem in which each cone holds variables of its own, up to `10**decades` apart.
+
+    Equalities tie them to the slacks of a plain problem, through a map that keeps the cone.
+    """
+    case = make(seed, family, decades=0, least_gap=least_gap)
+    rng, ((P, q, G, h, A, b, lb, ub), cones) = np.random.default_rng([seed, 7]), case.plain
+    members = [
+        (*_tilt(rng, kind, size, alpha, decades), F, g)
+        for (kind, _, size), stack in zip(family.stacks, cones, strict=True)
+        for alpha, F, g in zip(*stack, strict=True)
+    ]
+    tilts, readers, matrices, sides = zip(*members, strict=True)
+    tilt, reader = scipy.linalg.block_diag(*tilts), scipy.linalg.block_diag(*readers)
+    count, wide = len(tilt), lambda matrix: np.pad(matrix, [(0, 0), (0, len(tilt))])
+    A = np.vstack([wide(A), np.c_[-tilt @ np.vstack(matrices), np.eye(count)]])
+    limits = np.r_[lb, np.full(count, -np.inf)], np.r_[ub, np.full(count, np.inf)]
+    b = np.r_[b, tilt @ np.concatenate(sides)]
+    arrays = np.pad(P, (0, count)), np.pad(q, (0, count)), wide(G), h, A, b, *limits
+    ends = np.cumsum([g.size for *_, g in cones])[:-1]
+    rows = np.split(np.c_[np.zeros((count, family.n)), reader], ends)
+    stacks = [(a, F.reshape(*g.shape, -1), 0 * g) for (a, _, g), F in zip(cones, rows, strict=True)]
+    return case._replace(data=(arrays, stacks))
+
+
+def _tilt(rng, kind, size, alpha, decades):
+    """The matrices from a cone's slack to its variables, and from those to a point in the cone."""
+    order = round(size**0.5) if kind == "psd" else 2
+    sides, reader = 10 ** (decades * (rng.beta(0.5, 0.5, order) - 0.5)), np.eye(size)
+    if kind == "psd":
+        return np.diag(np.outer(sides, sides).ravel() ** 0.5), reader
+    a, b = sides
+    if kind == "exp":
+        return np.array([[a, a * np.log(b / a), 0], [0, a, 0], [0, 0, b]]), reader
+    if kind == "pow":
+        return np.diag([a, b, a**alpha * b ** (1 - alpha)]), reader
+    # The rotated form, whose difference can stand in any row.
+    reader[:2, :2] = [[1, 1], [1, -1]]
+    tilt = np.r_[a, b, np.full(size - 2, (a * b) ** 0.5)][:, None] * np.linalg.inv(reader)
+    return tilt, reader[np.r_[0, 1 + rng.permutation(size - 1)]]
+
+
 def error(family, case, x):
     """How far `x` is from optimal in the plain units: in value, feasibility and position."""
     (P, q, G, h, A, b, lb, ub), cones = case.plain
-    x = np.asarray(x, float) * case.units
+    x = np.asarray(x, float)[: family.n] * case.units
     value, optimum = (point @ P @ point / 2 + q @ point for point in (x, case.x))
     misses = [*(G @ x - h), *np.abs(A @ x - b), *(lb - x), *(x - ub)]
     for (kind, *_), (alphas, F, g) in zip(family.stacks, cones, strict=True):

@@ -18,10 +18,14 @@ from jaxgp.linalg.structured import Pattern
 
 
 class Block(Module):
-    """A stack of like sets. `shape` is that of the user's `g`."""
+    """A stack of like sets. `shape` is that of the user's `g`.
+
+    In second-order cones, `partners` tells the user's row that was rotated with the first of each.
+    """
 
     member: ConvexSet
     shape: tuple[int, ...] = static()
+    partners: Any = None
 
     @property
     def cone(self) -> Cone:
@@ -62,6 +66,11 @@ class Within(Module):
         """Whether each set has a barrier."""
         return all(isinstance(block.member, Cone) for block in self.blocks)
 
+    @property
+    def has_cones(self) -> bool:
+        """Whether any set has one."""
+        return any(isinstance(block.member, Cone) for block in self.blocks)
+
     def mask(self, length: int) -> np.ndarray:
         """Which of so many rows are in the sets."""
         return (np.arange(length) >= self.start) & (np.arange(length) < self.start + self.rows)
@@ -96,6 +105,21 @@ class Within(Module):
         """The vector with one number in all the rows of each set."""
         return self.over(vector, lambda _, own: jnp.full_like(own, reduce(own)), vector)
 
+    def mingled(self, sizes: jax.Array) -> jax.Array:
+        """The size whose rounding reaches each row, when a set's violation is measured."""
+        return self.over(sizes, lambda member, own: member.mingled(own), sizes)
+
+    def tilt(self, factors: jax.Array) -> jax.Array:
+        """The factors that keep each cone, with the given ones on its sides."""
+        spread = lambda cone, own: jnp.power(2, cone.spread(jnp.log2(own[cone.sides])))
+        return self.over(factors, spread, factors)
+
+    def shear(self, factors: jax.Array) -> jax.Array | None:
+        """The multiple of the next row that each one gains in such a tilt, if any can."""
+        if not self.are_cones or not any(block.cone.shears for block in self.blocks):
+            return None
+        return self.over(jnp.zeros_like(factors), lambda cone, own: cone.shear(own), factors)
+
     def turn(self, axes: list[Any], vector: jax.Array) -> jax.Array:
         """The vector along the axes of each set."""
         return self.over(vector, lambda member, *own: member.turn(*own), axes, vector)
@@ -116,9 +140,10 @@ class Within(Module):
             at, extra = at + block.rows, extra + block.count * (not cone.has_dense_turn)
         return Pattern(*np.hstack(positions))
 
-    def turn_entries(self, axes: list[Any], above: int) -> jax.Array:
+    def turn_entries(self, axes: list[Any], shear: jax.Array, above: int) -> jax.Array:
         """The values for that pattern."""
-        parts = [part.ravel() for part in self.each(lambda cone, own: cone.turn_entries(own), axes)]
+        found = self.each(lambda cone, *own: cone.turn_entries(*own), axes, shear)
+        parts = [part.ravel() for part in found]
         return jnp.concatenate([jnp.ones(self.start - above, parts[0].dtype), *parts])
 
     @property

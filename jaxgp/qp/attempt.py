@@ -100,10 +100,6 @@ def attempt(
     if residual is None:
         point = qp.within_bounds(point)
         residual = kkt_residual(*jax.lax.stop_gradient((qp, point)))
-    if qp.within and qp.within.are_cones:
-        # The residual was measured with the nearest multipliers that are of the right sign.
-        sets = qp.within.replace(start=qp.within.start - len(qp.b))
-        point = point._replace(ineq=sets.support(point.ineq, qp.h, qp.h)[0])
     steps = without_hoisting(end.steps)
     status = first_status(
         (is_refused, refusal),

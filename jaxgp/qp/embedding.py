@@ -77,16 +77,16 @@ def is_linear(qp: Scaled) -> jax.Array:
 
 def degree(qp: Scaled) -> jax.Array:
     """The gap over `mu`, on the central path."""
-    cones = sum(block.count * block.cone.degree for block in qp.within.blocks)
-    return is_linear(qp).sum(dtype=qp.d.dtype) + cones + 1
+    share = lambda cone, own: jnp.full_like(own, cone.degree / cone.size)
+    return (qp.weights * qp.within.over(is_linear(qp).astype(qp.d.dtype), share, qp.d)).sum() + 1
 
 
 def centered(qp: Scaled) -> Iterate:
     """A point with `mu = 1` on the central path, whose slacks are as long as distant sides."""
     x = jnp.zeros_like(qp.q)
     unit = qp.within.over(is_linear(qp).astype(x.dtype), lambda cone, own: cone.center(own), qp.d)
-    length, one = jnp.maximum(qp.within.pooled(qp.d), 1), jnp.ones((), x.dtype)
-    return Iterate(x, unit / length, unit * length, one, one)
+    length, one = jnp.maximum(qp.within.pooled(qp.d), jnp.sqrt(qp.weights)), jnp.ones((), x.dtype)
+    return Iterate(x, unit * qp.weights / length, unit * length, one, one)
 
 
 def measure(qp: Scaled, at: Iterate) -> Errors:
@@ -165,10 +165,10 @@ def newton_steps(
     def corrector(affine: Iterate, size: jax.Array) -> _Aim:
         sigma = (1 - size) ** 3
         mu = sigma * gap / degree(qp)
-        trust = jnp.minimum(size / _TRUSTED_STEP, 1) ** 2
-        correction = jnp.where(is_linear(qp), (trust * affine.s * affine.z - mu) / z, 0)
-        aim = lambda cone, *own: cone.correction(*own, mu)
-        correction = sets.over(correction, aim, memos, trust * affine.s, affine.z)
+        trust, aims = jnp.minimum(size / _TRUSTED_STEP, 1) ** 2, qp.weights * mu
+        correction = jnp.where(is_linear(qp), (trust * affine.s * affine.z - aims) / z, 0)
+        aim = lambda cone, memo, ds, dz, own: cone.correction(memo, ds, dz, own[0])
+        correction = sets.over(correction, aim, memos, trust * affine.s, affine.z, aims)
         return _Aim(1 - sigma, s + correction, trust * affine.tau * affine.kappa - mu)
 
     def stage(index: jax.Array, carry: tuple[Any, Steps]) -> tuple[Any, Steps]:

@@ -11,7 +11,7 @@ from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
 from jaxgp.driver import Rounds
 from jaxgp.qp.checks.certificates import Proof, check_certificate, no_certificate
-from jaxgp.qp.checks.residual import kkt_residual
+from jaxgp.qp.checks.residual import feasibility, kkt_residual
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.xla import control
@@ -26,12 +26,20 @@ _HURRY = 4
 
 
 class Findings(NamedTuple):
-    """What the steps so far have shown. `idle` counts those since the last progress."""
+    """What the steps so far have shown.
+
+    Attributes:
+        is_doubtful: Whether the best point may hide a conflict between the constraints.
+        seeks_point: Whether only a feasible point is missing, for a ray or for such a doubt.
+        idle: The steps since the last progress.
+    """
 
     best: Point
     residual: jax.Array
     certificate: Certificate
     has_ray: jax.Array
+    is_doubtful: jax.Array
+    seeks_point: jax.Array
     idle: jax.Array
     status: jax.Array
 
@@ -64,25 +72,21 @@ class Monitor(NamedTuple):
         """The first state. To have it `checked` compiles the checks a second time."""
         proposal = jax.lax.stop_gradient(self.solver.propose(self.qp, self.work, self.first))
         unknown, nothing = jnp.full_like(self.tol, jnp.inf), no_certificate(self.qp)
-        counts = jnp.bool_(False), jnp.int32(0), jnp.int32(RUNNING)
+        counts = *[jnp.bool_(False)] * 3, jnp.int32(0), jnp.int32(RUNNING)
         findings = Findings(proposal.point, unknown, nothing, *counts)
         if checked:
-            findings = _review(
-                *jax.lax.stop_gradient((self.qp, self.frame, proposal, findings, self.tol))
-            )
+            findings = self._review(proposal, findings)
         left = None if proposal.is_passing is None else jnp.int32(steps)
         return Watched(
             self.first, findings, left, jnp.bool_(False) if self.solver.waits_for_checks else None
         )
 
     def step(self, watched: Watched) -> Watched:
-        """Take a step. Once there is a ray, only a feasible point is missing: drop `q`, restart."""
+        """Take a step. Once only a feasible point is missing, drop `q` and restart."""
         (state, before, left, _), work = watched, self._work(watched)
         state = self.solver.step(work, state)
         proposal = self.solver.propose(self.qp, work, state)
-        review = lambda: _review(
-            *jax.lax.stop_gradient((self.qp, self.frame, proposal, before, self.tol))
-        )
+        review = lambda: self._review(proposal, before)
         if left is None or proposal.is_passing is None:
             after = review()
         else:
@@ -106,7 +110,7 @@ class Monitor(NamedTuple):
 
         def check(watched: Watched) -> Watched:
             state, before, left, is_due = watched
-            found = _review(self.qp, self.frame, propose(watched, state), before, self.tol)
+            found = self._review(propose(watched, state), before)
             after = select(is_running(watched) & is_due, found, before)
             state = self._restarted(state, before, after)
             return together(Watched(state, after, left, jnp.zeros_like(is_due)))
@@ -118,42 +122,57 @@ class Monitor(NamedTuple):
         return step, Rounds(ready, check, halt)
 
     def _work(self, watched: Watched) -> Any:
-        problem = self.work.problem
-        return self.work._replace(problem=problem.replace(q=problem.q * ~watched.findings.has_ray))
+        problem, keeps_cost = self.work.problem, ~watched.findings.seeks_point
+        return self.work._replace(problem=problem.replace(q=problem.q * keeps_cost))
+
+    def _review(self, proposal: Proposal, before: Findings) -> Findings:
+        given = jax.lax.stop_gradient((self.qp, self.frame, proposal, before, self.tol))
+        # A derivative through the steps is that of the last iterate, so those must not start anew.
+        return _review(*given, may_doubt=not self.solver.unrollable)
 
     def _restarted(self, state: Any, before: Findings, after: Findings) -> Any:
-        restarts = after.has_ray & ~before.has_ray & (after.status == RUNNING)
+        restarts = after.seeks_point & ~before.seeks_point & (after.status == RUNNING)
         return select(together(restarts), self.first, state)
 
 
-def _review(own: QP, frame: Any, proposal: Proposal, before: Findings, tol: jax.Array) -> Findings:
+def _review(
+    own: QP, frame: Any, proposal: Proposal, before: Findings, tol: jax.Array, *, may_doubt: bool
+) -> Findings:
     (qp, unit, cost, is_lopsided), (x, ineq, eq, bounds) = frame, proposal.point
     point = qp.within_bounds(Point(x / unit, cost * ineq, cost * eq, cost * unit * bounds))
     ray = jnp.where(before.has_ray, before.certificate.direction, proposal.certificate.direction)
     claim = proposal.certificate._replace(direction=ray / unit)
     balanced, point = point, proposal.point._replace(x=point.x * unit)
     residual = _larger_residual((qp, balanced), (own, point), is_lopsided)
-    is_solved = proposal.is_clean & (residual <= tol) & ~before.has_ray
+    is_solved = proposal.is_clean & (residual <= tol) & ~before.seeks_point
     prove = lambda: check_certificate(qp, balanced.x, claim, tol)
     # With sparse matrices the proofs cost as much as a step, and a solution needs none.
     unproven = lambda: Proof(claim, jnp.int32(RUNNING), jnp.bool_(False))
     proof = control.cond(is_solved, unproven, prove) if qp.kkt.is_sparse else prove()
     certificate = proof.certificate._replace(bounds=proof.certificate.bounds / unit, direction=ray)
 
-    finds_ray = proof.has_ray & ~before.has_ray
-    is_best = is_solved | (residual < before.residual)
+    finds_ray = proof.has_ray & ~before.seeks_point
+    confirms = before.seeks_point & ~before.has_ray
+    is_best = (is_solved | (residual < before.residual)) & ~confirms
+    is_feasible, is_far = feasibility(qp, balanced.x, tol)
+    is_doubtful = jnp.where(is_best, is_far & ~is_feasible & may_doubt, before.is_doubtful)
+    best, least = select(is_best, (point, residual), (before.best, before.residual))
+
     has_progressed = proposal.has_progressed | (residual < before.residual / 2)
     idle = jnp.where(has_progressed, 0, before.idle + 1)
-    idle = jnp.where(finds_ray, 0, jnp.where(before.residual <= tol, before.idle + _HURRY, idle))
+    idle = jnp.where(before.residual <= tol, before.idle + jnp.where(confirms, 1, _HURRY), idle)
+    stalls = proposal.is_stuck | (idle >= _PATIENCE)
+    doubts = (is_solved | stalls) & (least <= tol) & is_doubtful & ~before.seeks_point
     status = first_status(
-        (is_solved, Status.SUCCESS),
+        ((is_solved & ~doubts) | (confirms & is_feasible), Status.SUCCESS),
         (proof.status != RUNNING, proof.status),
-        (~finds_ray & (proposal.is_stuck | (idle >= _PATIENCE)), Status.STALLED),
+        (stalls & ~finds_ray & ~doubts, Status.STALLED),
     )
-    best, residual = select(is_best, (point, residual), (before.best, before.residual))
     # With a ray there is no minimum, however good an earlier point looked.
-    residual = jnp.where(proof.has_ray & ~is_solved, jnp.maximum(residual, 1), residual)
-    return Findings(best, residual, certificate, proof.has_ray, idle, status)
+    has_ray = proof.has_ray & ~is_solved & ~confirms
+    least, idle = jnp.where(has_ray, jnp.maximum(least, 1), least), idle * ~(finds_ray | doubts)
+    seeks_point = before.seeks_point | has_ray | doubts
+    return Findings(best, least, certificate, has_ray, is_doubtful, seeks_point, idle, status)
 
 
 def _larger_residual(first: tuple[QP, Point], second: tuple[QP, Point], differ: jax.Array) -> Any:

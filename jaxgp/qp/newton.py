@@ -108,10 +108,11 @@ def factor_turned(
 ) -> Turned:
     """`factor`, for a `W` that in the rows of each set is diagonal along its `axes`."""
     if isinstance(qp.kkt, TurnedKKT):
-        turned = qp.replace(kkt=qp.kkt.turned(qp.within.turn_entries(axes, qp.equalities)))
+        shear = jnp.zeros_like(qp.units.rows) if qp.shear is None else qp.shear
+        turned = qp.replace(kkt=qp.kkt.turned(qp.within.turn_entries(axes, shear, qp.equalities)))
     else:
         turn = functools.partial(qp.within.turn, axes)
-        turned = qp.replace(general=jax.vmap(turn, 1, 1)(qp.general))
+        turned = qp.replace(general=jax.vmap(lambda c: turn(qp.sheared(c)), 1, 1)(qp.general))
         # The skew part of a symmetric matrix is only rounding, and would crowd out real rows.
         count = len(qp.general)
         sizes = jnp.maximum(largest(turned.general, 1), abs(turn(qp.d[:count])))

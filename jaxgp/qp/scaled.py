@@ -1,6 +1,6 @@
 """A QP in well-scaled units, with all of its constraints as one list of rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,10 @@ class Scaled(Module):
     `C` is `general`, the rows of `A` and `G`, and then `I` and `-I` if there are bounds. A row with
     an infinite side or nothing but zeros is not `present`. Nor are the bounds of a variable that
     is `fixed` by equal bounds: the methods hold it still.
+
+    The units of some cones need each row of `general` to gain `shear` times the next. That is left
+    to the products, since it would change the pattern of a sparse matrix. With cones, the
+    central path gives each row the gap `weights·mu`.
     """
 
     P: Matrix
@@ -44,6 +48,8 @@ class Scaled(Module):
     equalities: int = static()
     bounded: bool = static()
     linear: bool = static()
+    shear: jax.Array | None = None
+    weights: Any = None
 
     @property
     def is_equality(self) -> jax.Array:
@@ -62,9 +68,23 @@ class Scaled(Module):
             has_any_sign |= self.within.mask(len(z))
         return jnp.where(has_any_sign, z, jnp.maximum(z, 0))
 
+    def sheared(self, values: jax.Array) -> jax.Array:
+        """The values of the first rows of `C`, from those of `general`."""
+        return values if self.shear is None else values + self.shear * jnp.roll(values, -1)
+
+    def unsheared(self, values: jax.Array) -> jax.Array:
+        """The inverse of `sheared`."""
+        return values if self.shear is None else values - self.shear * jnp.roll(values, -1)
+
+    def general_weights(self, z: jax.Array) -> jax.Array:
+        """The weights of the rows of `general`, from those of `C`."""
+        z = z[: len(self.units.rows)]
+        return z if self.shear is None else z + jnp.roll(self.shear * z, 1)
+
     def times(self, x: jax.Array) -> jax.Array:
         """`Cx`."""
-        return jnp.concatenate([self.general @ x, x, -x]) if self.bounded else self.general @ x
+        values = self.sheared(self.general @ x)
+        return jnp.concatenate([values, x, -x]) if self.bounded else values
 
     def bound_part(self, z: jax.Array, sign: int = -1) -> jax.Array:
         """The entries for the upper bounds, plus `sign` times those for the lower."""
@@ -75,7 +95,7 @@ class Scaled(Module):
 
     def combine(self, z: jax.Array) -> jax.Array:
         """`C'z`."""
-        return z[: len(self.units.rows)] @ self.general + self.bound_part(z)
+        return self.general_weights(z) @ self.general + self.bound_part(z)
 
     def bend(self, x: jax.Array) -> jax.Array:
         """`Px`."""
@@ -94,7 +114,7 @@ class Scaled(Module):
         """The user's point and multipliers."""
         units, p = self.units, self.equalities
         z = self.signed(at.z)
-        rows = z[: len(self.units.rows)] * units.rows / units.objective
+        rows = self.general_weights(z) * units.rows / units.objective
         x, bounds = at.x * units.x, self.bound_part(z)
         if self.bounded:
             x = jnp.clip(x, qp.lb, qp.ub)
@@ -105,6 +125,7 @@ class Scaled(Module):
         """The inverse of `to_point`, with `x` moved inside its bounds."""
         units = self.units
         z = quotient(jnp.concatenate([point.eq, point.ineq]), units.rows)
+        z = z if self.shear is None else z - jnp.roll(self.shear * z, 1)
         if self.bounded:
             z = jnp.concatenate([z, point.bounds * units.x, -point.bounds * units.x])
         z = self.signed(z) * self.present * units.objective
@@ -112,7 +133,7 @@ class Scaled(Module):
 
     def certificate(self, qp: QP, z: jax.Array, ray: jax.Array) -> Certificate:
         """Candidates for both proofs, from weights of the rows and from a direction."""
-        return candidate(qp, z[: len(self.units.rows)] * self.units.rows, ray, self.units.x)
+        return candidate(qp, self.general_weights(z) * self.units.rows, ray, self.units.x)
 
 
 def scale(qp: QP, units: Units | None = None) -> Scaled:
@@ -120,6 +141,8 @@ def scale(qp: QP, units: Units | None = None) -> Scaled:
     units = choose_units(qp) if units is None else units
     fixed = qp.lb == qp.ub if qp.bounded else jnp.zeros(len(qp.q), bool)
     d, present = finite_part(jnp.concatenate([qp.b, qp.h])) * units.rows, units.rows > 0
+    if (shear := qp.within.shear(units.rows)) is not None:
+        d += shear * jnp.roll(d, -1)
     if qp.bounded:
         limits = jnp.concatenate([jnp.where(fixed, jnp.inf, v) for v in (qp.ub, -qp.lb)])
         d = jnp.concatenate([d, finite_part(limits) / jnp.tile(units.x, 2)])
@@ -137,4 +160,5 @@ def scale(qp: QP, units: Units | None = None) -> Scaled:
         equalities=len(qp.b),
         bounded=qp.bounded,
         linear=qp.linear,
+        shear=shear,
     )

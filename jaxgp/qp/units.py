@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.constraints.cones.base import Cone
 from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.linalg import matrices
 from jaxgp.linalg.equilibration import balance, equilibrate, typical
@@ -31,6 +32,8 @@ _SETTLED = 0.02
 _RUIZ_PASSES = 4
 # A number this far below the largest of both its row and its column is left out of the fit.
 _NEGLIGIBLE = 1e-10
+# In a cone a limit can stand for the square of a length, so only rounding is left out.
+_NEGLIGIBLE_BY_CONES = 1e-15
 # Costs and limits count for less than matrix entries: a huge one often stands for "none".
 _VECTOR_WEIGHT = 0.25
 # The factor by which the estimated size of an operator's row or column can be off.
@@ -53,25 +56,33 @@ class Units(NamedTuple):
     objective: jax.Array
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="tilted")
 @fused
-def choose_units(qp: QP) -> Units:
-    """Choose units in which the rows, the point and the gradient all have a size near one."""
+def choose_units(qp: QP, *, tilted: bool = False) -> Units:
+    """Choose units in which the rows, the point and the gradient all have a size near one.
+
+    The rows of a set share one factor, unless the sets are cones and may be `tilted`.
+    """
     general = qp.general()
     matrix = matrices.scaled(general.matrix, jnp.isfinite(general.upper))
-    row_sizes, needs = matrices.largest(matrix, 1), jnp.abs(general.excess(0))
-    # A set keeps its shape only if all its rows get one factor.
-    pooled = qp.within.pooled
-    row_sizes = pooled(row_sizes)
-    sides = pooled(jnp.abs(finite_part(general.upper))) * (row_sizes > 0)
-    sides = jnp.where(sides > _NEGLIGIBLE * jnp.minimum(row_sizes, 1), sides, 0)
+    row_sizes, sides = matrices.largest(matrix, 1), jnp.abs(finite_part(general.upper))
+    pooled, needs = qp.within.pooled, jnp.abs(general.excess(0))
+    if tilted:
+        missed = lambda cone, g: cone.violation(g, abs(g)) * abs(g)
+        needs, least = qp.within.over(needs, missed, general.upper), _NEGLIGIBLE_BY_CONES
+    else:
+        row_sizes, sides, least = pooled(row_sizes), pooled(sides), _NEGLIGIBLE
+    sides = jnp.where(sides > least * jnp.minimum(row_sizes, 1), sides, 0)
+    row_sizes = pooled(row_sizes) if tilted else row_sizes
+    sides *= row_sizes > 0
 
     def sizes(factors: Pair) -> Pair:
         scaled = matrices.scaled(matrix, factors[1], factors[0])
         return matrices.largest(scaled, 0), pooled(matrices.largest(scaled, 1))
 
     if qp.has_entries:
-        columns, rows = equilibrate(sizes, _fit_logarithms(qp, abs(matrix), sides), _RUIZ_PASSES)
+        fitted = _fit_logarithms(qp, abs(matrix), sides, tilted)
+        columns, rows = equilibrate(sizes, fitted, _RUIZ_PASSES)
     else:
         start = jnp.ones_like(qp.q), quotient(row_sizes > 0, row_sizes)
         columns, rows = map(_without_jitter, balance(qp.P, matrix, *start)[:2])
@@ -82,7 +93,7 @@ def choose_units(qp: QP) -> Units:
         columns *= jax.lax.rsqrt(jnp.maximum(bends / (_STIFFEST * typical(bends)), 1))
 
     # The point is as long as a typical limit, or as the constraints that the origin fails need.
-    limits, needed = [rows * sides], [rows * needs * (row_sizes > 0)]
+    limits, needed = [pooled(rows * sides)], [rows * needs * (row_sizes > 0)]
     if qp.bounded:
         limits += [jnp.abs(finite_part(bound)) / columns for bound in (qp.lb, qp.ub)]
         needed += [qp.lb / columns, -qp.ub / columns]
@@ -100,9 +111,9 @@ def choose_units(qp: QP) -> Units:
         rows = jnp.where(
             is_constant, quotient(jnp.ones_like(rows), pooled(jnp.abs(general.upper))), rows
         )
-    units = Units(*map(_power_of_two, (columns * length, rows, objective)))
+    units = Units(*map(power_of_two, (columns * length, rows, objective)))
     # Equal factors can differ in their last bit, and so round to different powers.
-    return units._replace(rows=pooled(units.rows))
+    return units._replace(rows=(qp.within.tilt if tilted else pooled)(units.rows))
 
 
 def shared_by_sets(qp: QP, rows: jax.Array) -> jax.Array:
@@ -125,7 +136,9 @@ def _is_lopsided(*measures: jax.Array) -> jax.Array:
 
 def units_to_check_in(qp: QP) -> tuple[QP, jax.Array, jax.Array, jax.Array]:
     """The problem in units that suit it, if its own are lopsided; the units; and whether so."""
-    x, _, cost = choose_units(qp)
+    x, _, cost = choose_units(
+        qp, tilted=qp.has_entries and qp.within.has_cones and qp.within.are_cones
+    )
     is_lopsided = _is_lopsided(x)
     x, cost = (jnp.where(is_lopsided, unit, 1) for unit in (x, cost))
     G, A = (matrices.scaled(matrix, 1, x) for matrix in (qp.G, qp.A))
@@ -133,7 +146,7 @@ def units_to_check_in(qp: QP) -> tuple[QP, jax.Array, jax.Array, jax.Array]:
     return qp.replace(P=P, q=q, G=G, A=A, lb=qp.lb / x, ub=qp.ub / x), x, cost, is_lopsided
 
 
-def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array, tilted: bool) -> Pair:
     """Factors on the columns and rows that bring the nonzero numbers nearest to one."""
     keep = lambda entry, row, column: entry * (entry > _NEGLIGIBLE * jnp.minimum(row, column))
     matrix = matrices.entrywise(matrix, keep, *(matrices.largest(matrix, axis) for axis in (1, 0)))
@@ -152,7 +165,7 @@ def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array
     side_weights, ones = _VECTOR_WEIGHT * jnp.sign(sides), jnp.ones_like(qp.q)
     row_logs, row_count = logs @ ones, present @ ones + side_weights
     shared = functools.partial(qp.within.pooled, reduce=jnp.sum)
-    row_count = shared(row_count)
+    row_count = row_count if tilted else shared(row_count)
     column_logs = jnp.ones_like(sides) @ logs
     column_count = jnp.ones_like(sides) @ present + sum(weights for _, weights in vectors)
 
@@ -163,7 +176,10 @@ def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array
     def sweep(_: jax.Array, factors: Pair) -> Pair:
         columns, rows = factors
         by_row = row_logs + present @ columns + centered(_log(sides), side_weights, rows)
-        rows = quotient(-shared(by_row), row_count)
+        if tilted:
+            rows = qp.within.over(quotient(-by_row, row_count), _refit, rows, by_row, row_count)
+        else:
+            rows = quotient(-shared(by_row), row_count)
         by_column = column_logs + rows @ present + sum(centered(*v, columns) for v in vectors)
         return quotient(-by_column, column_count), rows
 
@@ -171,6 +187,13 @@ def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array) -> tuple[jax.Array
     sweeps = _settled if qp.kkt.is_sparse else functools.partial(repeat, _FIT_SWEEPS)
     columns, rows = sweeps(sweep, start)
     return jnp.exp(columns), jnp.exp(rows)
+
+
+def _refit(cone: Cone, logs: jax.Array, sums: jax.Array, counts: jax.Array) -> jax.Array:
+    """A tilt nearer than `logs` to `-sums/counts`: a step of least squares, by majorization."""
+    on_sides = logs[cone.sides]
+    gather = lambda entries: jax.linear_transpose(cone.spread, on_sides)(entries)[0]
+    return cone.spread(on_sides - quotient(gather(sums + counts * logs), gather(counts)))
 
 
 def _settled(sweep: Callable[[jax.Array, Pair], Pair], start: Pair) -> Pair:
@@ -194,6 +217,6 @@ def _log(size: jax.Array) -> jax.Array:
     return jnp.log(jnp.where(size > 0, size, 1))
 
 
-def _power_of_two(factor: jax.Array) -> jax.Array:
+def power_of_two(factor: jax.Array) -> jax.Array:
     """The factor, rounded down to one that scales without rounding."""
     return jnp.power(2, jnp.floor(jnp.log2(factor)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.constraints.cones.second_order import SecondOrder
 from jaxgp.constraints.within import Block, Within
 from jaxgp.core.arrays import cut
 from jaxgp.core.inputs import USE_VMAP
@@ -15,6 +16,7 @@ from jaxgp.core.solution import Solution
 from jaxgp.linalg.structured import Operator, Sparse, is_structured, product
 from jaxgp.qp.inputs import read_array, read_matrix, read_vector
 from jaxgp.qp.problem import QP
+from jaxgp.qp.rotation import rotated, rotated_rows, upright_weights
 
 _FORM = "Write within=[(set, F, g), ...], for F @ x + g in each set."
 
@@ -64,7 +66,10 @@ def start_in_rows(qp: QP, earlier: Solution) -> jax.Array:
             f"warm_start has set_multipliers of shapes {found}, but within needs {wanted}. "
             "Pass a solution of a problem with the same shapes, or use x0."
         )
-    parts = [-part.ravel() for part in earlier.set_multipliers]
+    parts = [
+        -y.ravel() if block.partners is None else -rotated_rows(block, y.ravel()) / 2
+        for block, y in zip(qp.within.blocks, earlier.set_multipliers, strict=True)
+    ]
     return (
         jnp.concatenate([earlier.multipliers.ineq, *parts]) if parts else earlier.multipliers.ineq
     )
@@ -89,7 +94,8 @@ def by_entries(solution: Solution, within: Within) -> Solution:
 def _apart(z: jax.Array, within: Within) -> tuple[jax.Array, tuple[jax.Array, ...]]:
     ineq, rest = cut(z, len(z) - within.rows)
     pairs = zip(within.replace(start=0).parts(0 - rest), within.blocks, strict=True)
-    return ineq, tuple(part.reshape(block.shape) for part, block in pairs)
+    upright = lambda block, y: y if block.partners is None else upright_weights(block, y.ravel())
+    return ineq, tuple(upright(block, part).reshape(block.shape) for part, block in pairs)
 
 
 def _read(name: str, entry: Entry, q: jax.Array) -> tuple[Block, Any, Any]:
@@ -117,7 +123,8 @@ def _read(name: str, entry: Entry, q: jax.Array) -> tuple[Block, Any, Any]:
     g = xp.broadcast_to(g.reshape(shape) if g.ndim > len(shape) else g, shape)
     g = read_vector(f"g of {name}", g.reshape(-1), q.dtype)
     count = shape[0] if len(shape) == 2 else 1
-    return Block(constraint.in_rows(name, count, shape[-1], q.dtype), shape), F, g
+    block = Block(constraint.in_rows(name, count, shape[-1], q.dtype), shape)
+    return rotated(block, F, g) if isinstance(block.member, SecondOrder) else (block, F, g)
 
 
 def _unstacked(F: Sparse) -> Sparse:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgp.constraints.cones.base import Cone
-from jaxgp.constraints.cones.second_order import SecondOrder
+from jaxgp.constraints.cones.second_order import Rotated, SecondOrder
 from jaxgp.constraints.cones.semidefinite import Semidefinite
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree
@@ -40,8 +40,9 @@ class SecondOrderCone(VectorSet):
 
     def cone(self, name: str, count: int, size: int, dtype: np.dtype) -> Cone:
         """The cone with its barrier."""
+        project = Projection(self, (size,))
         # With one entry it is a half-line, as is the cone of matrices of order one.
-        return (SecondOrder if size > 1 else Semidefinite)(Projection(self, (size,)), size)
+        return SecondOrder(Rotated(project), size) if size > 1 else Semidefinite(project, size)
 
 
 class PSDCone(VectorSet):

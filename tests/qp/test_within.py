@@ -18,6 +18,7 @@ from jaxgp import Status
 from jaxgp.core.settings import own_settings
 from jaxgp.qp.checks.residual import kkt_residual
 from jaxgp.qp.inputs import read_problem
+from jaxgp.qp.rotation import rotated_rows
 from jaxgp.qp.within import read_entries, with_sets
 from tests.entry_points import bit_tricks
 
@@ -169,7 +170,8 @@ def test_the_residual_sees_each_fault_at_a_tip():
     def residual(qp, x):
         """With the multiplier that balances the gradient."""
         x = jnp.array(x)
-        return own_settings(kkt_residual)(qp, qp.origin()._replace(x=x, ineq=x + qp.q))
+        z = rotated_rows(qp.within.blocks[0], x + qp.q) / 2
+        return own_settings(kkt_residual)(qp, qp.origin()._replace(x=x, ineq=z))
 
     assert residual(qp, [0.0, 0.0, 0.0]) == 0
     assert residual(qp, [0.0, 0.0, 1e-6]) > 1e-7  # Outside the cone.

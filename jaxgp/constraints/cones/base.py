@@ -1,6 +1,10 @@
 """What the methods ask of a convex set that rows must lie in, and of a cone.
 
 Every function here is written for one member of a stack, whose points are vectors.
+
+A cone keeps its shape when each of its `sides` gets a factor of its own, and the other entries get
+the means of those that `spread` gives. Such a *tilt* changes distances without limit, so a cone is
+judged entry by entry, and never by its projection.
 """
 
 from collections.abc import Callable
@@ -13,12 +17,15 @@ import numpy as np
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import Module, static
 from jaxgp.linalg.dense import eigh
+from jaxgp.xla.kernels import repeat
 
 # A normal is followed for this power of epsilon times the set's size. Further out, rounding would
 # move the point that it projects to. Further in, the normal there would differ from the given one.
 _SUPPORT_POWER = -0.4
 # At this power of epsilon, every set that does not go on for ever looks like a point.
 _HORIZON_POWER = -2
+# These find a violation between epsilon and one to a sixth of its size.
+_BISECTIONS = 8
 
 
 class Spectrum(NamedTuple):
@@ -69,21 +76,56 @@ class ConvexSet(Module):
         rounding = 4 * epsilon(z) * reach if far else 0
         return weights, point - rounding * jnp.sign(weights)
 
-    def recede(self, d: jax.Array) -> jax.Array:
-        """The nearest direction in which the set goes on for ever."""
+    def mingled(self, sizes: jax.Array) -> jax.Array:
+        """The size whose rounding reaches each entry of `violation`."""
+        return jnp.full_like(sizes, sizes.max())
+
+    def violation(self, s: jax.Array, sizes: jax.Array) -> jax.Array:
+        """The share of their `sizes` by which the entries must move to reach the set."""
+        return quotient(abs(self.project(s) - s), sizes).max()
+
+    def ray_violation(self, d: jax.Array, sizes: jax.Array) -> jax.Array:
+        """The same, to reach a direction in which the set goes on for ever."""
         far = quotient(epsilon(d) ** _HORIZON_POWER + 0 * d[0], largest(d))
-        return self.project(far * d) / far
+        return quotient(largest(self.project(far * d) / far - d), sizes.max())
+
+    def dual_violation(self, z: jax.Array, sizes: jax.Array) -> jax.Array:
+        """The same, for the weights from `support` to be normal to the set at its point."""
+        return jnp.zeros((), z.dtype)
 
 
 class Cone(ConvexSet):
     """A cone with a barrier. Slacks `s` lie inside it, and multipliers `z` inside its dual."""
 
     has_own_numbers: ClassVar[bool] = True
+    # Whether a tilt also adds a multiple of one entry to another.
+    shears: ClassVar[bool] = False
 
     @property
     def degree(self) -> int:
         """The value of `s'z/mu` on the central path."""
         raise NotImplementedError
+
+    @property
+    def sides(self) -> np.ndarray:
+        """The entries that are never negative, and that limit the others."""
+        raise NotImplementedError
+
+    def spread(self, logs: jax.Array) -> jax.Array:
+        """The logarithms of a tilt's factors, from those on the `sides`."""
+        raise NotImplementedError
+
+    def shear(self, factors: jax.Array) -> jax.Array:
+        """The multiple of the next entry that each one gains, after a tilt by these factors."""
+        return jnp.zeros_like(factors)
+
+    def holds(self, s: jax.Array, room: jax.Array) -> jax.Array:
+        """Whether the cone has a point whose entries are each within their `room` of `s`."""
+        raise NotImplementedError
+
+    def from_dual(self, z: jax.Array) -> jax.Array:
+        """A linear map of the dual cone onto this one."""
+        return z
 
     @property
     def has_dense_turn(self) -> bool:
@@ -94,10 +136,10 @@ class Cone(ConvexSet):
         """The rows and columns of `turn_entries`. Index `size` is for a term of rank one."""
         return np.divmod(np.arange(self.size**2), self.size)
 
-    def turn_entries(self, axes: Any) -> jax.Array:
-        """`turn` as a matrix, in the form of `linalg/turned_kkt.py`."""
-        identity = jnp.eye(self.size, dtype=axes.dtype)
-        return jax.vmap(self.turn, (None, 0), 1)(axes, identity).ravel()
+    def turn_entries(self, axes: Any, shear: jax.Array) -> jax.Array:
+        """`turn` after the `shear` as a matrix, in the form of `linalg/turned_kkt.py`."""
+        sheared = jnp.eye(self.size, dtype=axes.dtype) + jnp.diag(shear[:-1], 1)
+        return jax.vmap(self.turn, (None, 1), 1)(axes, sheared).ravel()
 
     def center(self, like: jax.Array) -> jax.Array:
         """The point with `s = z` on the central path at `mu = 1`."""
@@ -116,11 +158,27 @@ class Cone(ConvexSet):
         raise NotImplementedError
 
     def support(self, z: jax.Array, near: jax.Array, *, far: bool) -> tuple[jax.Array, jax.Array]:
-        """The nearest weights in the dual cone, by Moreau's identity, and the tip."""
-        return z + self.project(-z), jnp.zeros_like(z)
+        """The weights as they are, for `dual_violation` to judge, and the tip."""
+        return z, jnp.zeros_like(z)
 
-    def recede(self, d: jax.Array) -> jax.Array:
-        return self.project(d)
+    def mingled(self, sizes: jax.Array) -> jax.Array:
+        return sizes
+
+    def violation(self, s: jax.Array, sizes: jax.Array) -> jax.Array:
+        def halve(_: jax.Array, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            middle = jnp.sqrt(ends[0] * ends[1])
+            holds = self.holds(s, middle * sizes)
+            return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
+
+        least = jnp.asarray(epsilon(s), s.dtype)
+        low, high = repeat(_BISECTIONS, halve, (least, jnp.ones_like(least)))
+        return jnp.where(low > least, high, 0)
+
+    def ray_violation(self, d: jax.Array, sizes: jax.Array) -> jax.Array:
+        return self.violation(d, sizes)
+
+    def dual_violation(self, z: jax.Array, sizes: jax.Array) -> jax.Array:
+        return self.violation(self.from_dual(z), abs(self.from_dual(sizes)))
 
 
 def positive_share(a: jax.Array, b: jax.Array) -> jax.Array:

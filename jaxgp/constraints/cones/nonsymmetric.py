@@ -4,11 +4,13 @@ Both work with a barrier `f` of the dual cone, as Clarabel does. Near the bounda
 too many orders of magnitude to be formed, so it is known by a factor.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgp.constraints.cones.base import Cone, Spectrum
 from jaxgp.core.arrays import epsilon, quotient
@@ -108,6 +110,27 @@ class Nonsymmetric(Cone):
 class Exponential(Nonsymmetric):
     """`y·exp(x/y) <= z`. Its dual holds `(u, v, w)` with `v - u + u·log(-u/w) >= 0`."""
 
+    shears: ClassVar[bool] = True
+
+    @property
+    def sides(self) -> np.ndarray:
+        return np.array([1, 2])
+
+    def spread(self, logs: jax.Array) -> jax.Array:
+        return jnp.stack([logs[0], logs[0], logs[1]])
+
+    def shear(self, factors: jax.Array) -> jax.Array:
+        return jnp.pad(jnp.log(factors[2:]) - jnp.log(factors[1]), (0, 2))
+
+    def holds(self, s: jax.Array, room: jax.Array) -> jax.Array:
+        (x, least_y, _), (_, most_y, z) = s - room, s + room
+        # The limit on x is highest at y = z/e.
+        y = jnp.clip(z / math.e, least_y, most_y)
+        return (y >= 0) & (z >= 0) & (x <= jnp.where(y > 0, y * (jnp.log(z) - jnp.log(y)), 0))
+
+    def from_dual(self, z: jax.Array) -> jax.Array:
+        return jnp.stack([-z[1], -z[0], math.e * z[2]])
+
     def center(self, like: jax.Array) -> jax.Array:
         return jnp.array([-1.051383945322714, 0.556409619469370, 1.258967884768947], like.dtype)
 
@@ -141,6 +164,19 @@ class Power(Nonsymmetric):
     @property
     def _powers(self) -> jax.Array:
         return jnp.stack([self.alpha, 1 - self.alpha])
+
+    @property
+    def sides(self) -> np.ndarray:
+        return np.arange(2)
+
+    def spread(self, logs: jax.Array) -> jax.Array:
+        return jnp.append(logs, (self._powers * logs).sum())
+
+    def holds(self, s: jax.Array, room: jax.Array) -> jax.Array:
+        return abs(s[2]) - room[2] <= jnp.exp((self._powers * jnp.log(s[:2] + room[:2])).sum())
+
+    def from_dual(self, z: jax.Array) -> jax.Array:
+        return jnp.append(z[:2] / self._powers, z[2])
 
     def _mean(self, z: jax.Array) -> jax.Array:
         return jnp.exp((self._powers * jnp.log(z[:2] / self._powers)).sum())

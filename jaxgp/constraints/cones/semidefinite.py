@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.constraints.cones.base import Cone, Spectrum, positive_share
+from jaxgp.core.arrays import diagonal, quotient
 from jaxgp.linalg import dense
 
 
@@ -30,6 +31,25 @@ class Semidefinite(Cone):
     @property
     def degree(self) -> int:
         return math.isqrt(self.size)
+
+    @property
+    def sides(self) -> np.ndarray:
+        return np.arange(self.degree) * (self.degree + 1)
+
+    def spread(self, logs: jax.Array) -> jax.Array:
+        return (logs[:, None] + logs).ravel() / 2
+
+    def violation(self, s: jax.Array, sizes: jax.Array) -> jax.Array:
+        S, whole, sizes = self._matrix(s), s.reshape(self.degree, -1), self._matrix(sizes)
+        roots = jnp.sqrt(diagonal(sizes))
+        means = jnp.outer(roots, roots)
+        # A side that has no size is zero, and then its whole row must be.
+        must_vanish = jnp.where(means > 0, whole - S, whole)
+        least = dense.eigh(_finite(S / means))[0].min()
+        return jnp.maximum(-least, quotient(abs(must_vanish), sizes).max())
+
+    def from_dual(self, z: jax.Array) -> jax.Array:
+        return self._matrix(z).ravel()
 
     def center(self, like: jax.Array) -> jax.Array:
         return jnp.eye(self.degree, dtype=like.dtype).ravel()

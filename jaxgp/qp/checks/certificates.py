@@ -21,6 +21,7 @@ from jaxgp.qp.checks.residual import (
     distances,
     excused_by_rounding,
     noise_floor,
+    outside_dual_cones,
     precision,
     row_floor,
     typical_length,
@@ -110,6 +111,9 @@ def proves_infeasible(qp: QP, certificate: Certificate) -> jax.Array:
         [products, [jnp.abs(product) for product in products], floors],
         [quotient(leftover, terms + rows.noise), quotient(leftover, terms) * rows.at_stake],
     )
+    if qp.within.has_cones:
+        outside = outside_dual_cones(general, weights, terms, general.upper, size)
+        defect = jnp.maximum(defect, fold(maxima=[outside])[0])
     # A contradiction within the residual's floors, such as 0 <= -1e-17, is rounding in the data.
     # And a column's floor must not hide a leftover that a variable in small units could use.
     constants = precision(eq.dtype)
@@ -128,11 +132,11 @@ def proves_unbounded(qp: QP, certificate: Certificate) -> jax.Array:
     rows = times(general.matrix, ray)
     rise = jnp.where(general.is_equality, jnp.abs(rows.value), rows.value)
     approach = quotient(rise, rows.terms) * jnp.isfinite(general.upper)
-    if qp.within:
-        missed = lambda member, d, terms: quotient(abs(member.recede(d) - d), terms.max())
-        approach = qp.within.over(approach, missed, -rows.value, rows.terms)
-        approach = jnp.where(jnp.isnan(approach), 1, approach)
-    defects = [approach, _is_blocked(qp, ray)]
+    missed = qp.within.each(
+        lambda member, *own: member.ray_violation(*own), -rows.value, rows.terms
+    )
+    defects = [_outside_sets(qp, approach), _is_blocked(qp, ray)]
+    defects += [jnp.where(jnp.isnan(each), 1, each) for each in missed]
     upturn = jnp.zeros_like(ray)
     if not qp.linear:
         bend = times(qp.P, ray)
@@ -163,7 +167,8 @@ class _RowSum(NamedTuple):
     Attributes:
         total: The sum.
         terms: The size of its terms.
-        noise: The floor for `terms`, as each weight can hold rounding from the heaviest.
+        noise: The floor for `terms`, as each weight can hold rounding from the heaviest. There is
+            none beside cones, where a side far smaller than the others can decide the problem.
         at_stake: The size of the weighted right sides of the rows that have a term there.
     """
 
@@ -178,7 +183,8 @@ def _add_rows(general: Rows, weights: jax.Array) -> _RowSum:
     total, terms, shares = matrices.combine(general.matrix, weights, norms)
     (heaviest,) = fold(maxima=[jnp.abs(weights * norms)])
     at_stake = matrices.touching(general.matrix, weights * finite_part(general.upper))
-    return _RowSum(total, terms, precision(weights.dtype).floor * heaviest * shares, at_stake)
+    floor = 0 if general.within.has_cones else precision(weights.dtype).floor
+    return _RowSum(total, terms, floor * heaviest * shares, at_stake)
 
 
 def _largest_defect(like: jax.Array) -> float:

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from jaxgp.constraints.cones.base import Cone, ConvexSet
 from jaxgp.constraints.rows import Rows
+from jaxgp.constraints.within import Within
 from jaxgp.core.arrays import epsilon, finite_part, quotient
 from jaxgp.linalg import matrices
 from jaxgp.linalg.matrices import Product, times
@@ -85,7 +87,7 @@ def typical_length(largest_x: jax.Array, data_length: jax.Array) -> jax.Array:
     return jnp.maximum(largest_x, jnp.where(data_length > 0, jnp.minimum(data_length, 1), 1))
 
 
-def is_far_out(qp: QP, x: jax.Array) -> jax.Array:
+def is_far_out(qp: QP, x: jax.Array, conflict: float = _NOTABLE_CONFLICT) -> jax.Array:
     """Whether `x` lies so far beyond the constraints that the tolerance could hide a conflict."""
     (length,) = fold(maxima=[jnp.abs(x)])
     own = distances(qp, matrices.norms(qp.general().matrix))
@@ -93,7 +95,13 @@ def is_far_out(qp: QP, x: jax.Array) -> jax.Array:
     # A constraint as distant as the point itself may be what holds it, and says nothing of others.
     reach, is_doubtful = fold(maxima=[[v * (2 * v < length) for v in own], origin_fails])
     hidden = default_tolerance(x.dtype) * length
-    return (is_doubtful > 0) & (reach > 0) & (hidden > _NOTABLE_CONFLICT * reach)
+    return (is_doubtful > 0) & (reach > 0) & (hidden > conflict * reach)
+
+
+def feasibility(qp: QP, x: jax.Array, tol: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether `x` proves that the set is not empty, and whether it is far enough out to need to."""
+    constants = precision(x.dtype)
+    return violation(qp, x) <= tol, is_far_out(qp, x, constants.leverage * constants.tolerance)
 
 
 def violation(qp: QP, x: jax.Array) -> jax.Array:
@@ -107,13 +115,25 @@ def violation(qp: QP, x: jax.Array) -> jax.Array:
     total, largest_x, farthest = fold([x], [jnp.abs(x), distances(qp, norms)])
     doubt = jnp.where(general.is_equality & (value < general.upper), -terms, terms) * epsilon(x)
     most_terms = precision(x.dtype).ceiling * jnp.abs(general.upper)
-    rows = Product(value + doubt, jnp.minimum(terms, most_terms), norms)
+    # In a set, a larger value need not be a worse one.
+    found = qp.within.each(_doubt_in_set, value, terms)
+    rise, unknown = (qp.within.spliced(doubt, [each[k] for each in found]) for k in range(2))
+    rows = Product(value + rise, jnp.minimum(terms, most_terms), norms)
     length = typical_length(largest_x, farthest)
     errors = _primal_errors(qp, x, general, rows, length)
     if qp.within:
-        # In a set, a larger value need not be a worse one.
-        errors.append(doubt * qp.within.mask(len(doubt)) / _row_sizes(general, rows, length))
+        errors.append(unknown * qp.within.mask(len(doubt)) / _row_sizes(general, rows, length))
     return _worst(errors, total)
+
+
+def _doubt_in_set(
+    member: ConvexSet, value: jax.Array, terms: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A move of the rows that is surely for the worse, and the rounding that it does not cover."""
+    if not isinstance(member, Cone):
+        return jnp.zeros_like(terms), epsilon(terms) * terms
+    outward = ROUNDINGS * jnp.sign(member.center(terms))
+    return epsilon(terms) * terms * outward, epsilon(terms) * (terms - abs(value))
 
 
 @functools.partial(jax.jit, static_argnames="lean")
@@ -161,7 +181,7 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     }
     of = dict(zip(sums | maxima, fold([*sums.values()], [*maxima.values()]), strict=True))
 
-    length, reach, most_force, gap_error = _scales(of, len(x))
+    length, reach, most_force, gap_size, gap_error = _scales(of, len(x))
 
     dual_sizes = gradient_terms + jnp.minimum(force_terms, most_force)
     # Rounding reaches a column through its entries, so one in small units gets a small floor.
@@ -169,12 +189,29 @@ def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
     dual_sizes += noise_floor(share * reach + curvature * length)
     dual_errors = quotient(jnp.abs(stationarity), dual_sizes)
     errors = [dual_errors, *_primal_errors(qp, x, general, rows, length)]
+    if qp.within.has_cones:
+        errors += outside_dual_cones(general, z, dual_sizes, limits - rows.value, gap_size)
     return jnp.maximum(_worst(errors, gap_error), gap_error)
+
+
+def outside_dual_cones(
+    general: Rows, z: jax.Array, column_sizes: jax.Array, sides: jax.Array, size: jax.Array
+) -> list[jax.Array]:
+    """How far each set's weights are from its dual cone, by the harm that moving them would do.
+
+    That is the change of `z'C` over the `column_sizes`, and of `z'sides` over `size`.
+    """
+    least = float(jnp.finfo(z.dtype).tiny) ** 0.5
+    weights = jnp.where(column_sizes > 0, 1 / column_sizes, 0)
+    harm = abs(general.matrix) @ weights + quotient(abs(sides), size)
+    is_pinned = abs(general.matrix) @ (column_sizes == 0).astype(z.dtype) > 0
+    room = jnp.where(is_pinned, 0, 1 / jnp.where(harm > 0, harm, least))
+    return general.within.each(lambda member, *own: member.dual_violation(*own), z, room)
 
 
 @fused
 def _scales(of: dict[str, jax.Array], size: int) -> tuple[jax.Array, ...]:
-    """The manual's `ℓ`, `R` and `ΛT`, and the relative gap, from the sums of `kkt_residual`."""
+    """The manual's `ℓ`, `R` and `ΛT`, and `_gap_error`, from the sums of `kkt_residual`."""
     free_length = jnp.where(of["curvature"] > 0, quotient(of["q"], of["curvature"]), 0)
     length = typical_length(of["x"], jnp.maximum(of["distance"], free_length))
     # With q = 0 the gradient can vanish term by term, and then P must tell its scale.
@@ -182,12 +219,12 @@ def _scales(of: dict[str, jax.Array], size: int) -> tuple[jax.Array, ...]:
     gradient = jnp.maximum(of["gradient"], jnp.where(of["q"] > 0, 0, bend_size))
     most_force = precision(length.dtype).leverage * gradient
     reach = jnp.maximum(gradient, jnp.minimum(of["force"], most_force))
-    gap_error = _gap_error(of, noise_floor(size * length * (reach + of["curvature"] * length)))
-    return length, reach, most_force, gap_error
+    gap = _gap_error(of, noise_floor(size * length * (reach + of["curvature"] * length)))
+    return length, reach, most_force, *gap
 
 
-def _gap_error(of: dict[str, jax.Array], floor: jax.Array) -> jax.Array:
-    """The relative duality gap, from the sums of `kkt_residual`."""
+def _gap_error(of: dict[str, jax.Array], floor: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The divisor of the duality gap, and the relative gap."""
     constants, eps = precision(floor.dtype), epsilon(floor)
     gap, quadratic, linear = of["slackness"] + abs(of["x'r"]), abs(of["x'Px"]), abs(of["q'x"])
     cost_terms, least_cost = of["|q|'|x|"], constants.ceiling * constants.tolerance
@@ -201,14 +238,18 @@ def _gap_error(of: dict[str, jax.Array], floor: jax.Array) -> jax.Array:
     size = quadratic + cost_terms + excused / constants.tolerance + floor
     is_lost = quadratic + cost_terms < constants.leverage * eps * all_terms
     error = quotient(gap, size) + (is_lost & (linear > least_cost))
-    return jnp.where(jnp.isfinite(gap + size + all_terms), error, jnp.inf)
+    return size, jnp.where(jnp.isfinite(gap + size + all_terms), error, jnp.inf)
 
 
 def _primal_errors(
     qp: QP, x: jax.Array, general: Rows, rows: Product, length: jax.Array
 ) -> list[jax.Array]:
     sizes = _row_sizes(general, rows, length)
-    errors = [jnp.abs(general.excess(rows.value)) / sizes]
+    errors = [jnp.abs(general.replace(within=Within()).excess(rows.value)) / sizes]
+    if sets := general.within:
+        slacks = general.upper - rows.value
+        errors = [jnp.where(sets.mask(len(sizes)), 0, errors[0])]
+        errors += sets.each(lambda member, *own: member.violation(*own), slacks, sizes)
     if qp.bounded:
         nearest = jnp.clip(x, qp.lb, qp.ub)
         errors.append(jnp.abs(x - nearest) / (jnp.abs(x) + jnp.abs(nearest) + noise_floor(length)))
@@ -216,10 +257,14 @@ def _primal_errors(
 
 
 def _row_sizes(general: Rows, rows: Product, length: jax.Array) -> jax.Array:
-    sets = general.within
-    sizes = rows.terms + jnp.abs(general.upper) + row_floor(sets.pooled(rows.norms), length)
-    # A projection spreads the rounding of a set's largest row over all of them.
-    return jnp.maximum(sizes, precision(sizes.dtype).floor * sets.pooled(sizes)) if sets else sizes
+    sets, sizes = general.within, rows.terms + jnp.abs(general.upper)
+    if not sets:
+        return sizes + row_floor(rows.norms, length)
+    norms = sets.mingled(rows.norms)
+    # A constant in a cone can be tiny and still decide the answer.
+    is_exact = sets.mask(len(sizes)) & (norms == 0) & (sizes > 0)
+    sizes += jnp.where(is_exact, 0, row_floor(norms, length))
+    return jnp.maximum(sizes, precision(sizes.dtype).floor * sets.mingled(sizes))
 
 
 def _worst(errors: list[jax.Array], witness: jax.Array) -> jax.Array:
