@@ -23,7 +23,7 @@ def test_the_rescue_finishes_what_pivoting_leaves_and_continues_its_history():
         # One minimum needs no pivot, and the other more than the limit allows.
         easy = data | {"q": -data["P"] @ inside}
         for problem, needs_rescue in ((easy, False), (data | {"q": 1e3 * data["q"]}, True)):
-            point, _, status, _, steps, history, _ = solve(problem)
+            point, _, status, _, steps, _, history = solve(problem)
             found = SimpleNamespace(x=point.x, multipliers=point[1:])
             assert status == jaxgp.Status.SUCCESS and kkt_error(problem, found) < 1e-6
             assert (steps > limit) == needs_rescue
