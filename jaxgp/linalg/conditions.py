@@ -24,8 +24,11 @@ from jaxgp.xla import control
 
 # Each pass halves the logarithm of the imbalance between rows.
 EQUILIBRATION_PASSES = 8
-# An eigenvalue below this many epsilons of the largest counts as zero.
-NULL_EIGENVALUE = 16
+# An eigenvalue below the first number of epsilons of the largest counts as zero. Where all columns
+# share one direction, the largest far exceeds the rounding of the entries, and the second applies.
+NULL_EIGENVALUE, NULL_BESIDE_SHARED = 16, 3
+# Without such a direction, an equilibrated matrix has eigenvalues of up to about this.
+USUAL_EIGENVALUE = 4
 
 
 class Conditions(NamedTuple):
@@ -76,6 +79,8 @@ def dense_inverse(
 
     scale = equilibrate(lambda s: pool(row_sizes(matrix, s)), take(sizes), EQUILIBRATION_PASSES)
     values, vectors = eigh(jnp.nan_to_num(scale[:, None] * matrix * scale))
-    is_null = jnp.abs(values) <= NULL_EIGENVALUE * epsilon(values) * largest(values)
+    top = largest(values)
+    noise = NULL_EIGENVALUE * jnp.minimum(top, USUAL_EIGENVALUE)
+    is_null = jnp.abs(values) <= epsilon(values) * jnp.maximum(noise, NULL_BESIDE_SHARED * top)
     reciprocals = jnp.where(is_null, 0, 1 / values) + 0 * matrix[0]
     return lambda b: put(scale * (vectors @ (reciprocals * ((scale * take(b)) @ vectors))))
