@@ -12,6 +12,7 @@ class Fit(Solution):
     Attributes:
         variance: `‖r‖²`, which is twice the value, over the degrees of freedom: the residuals, less
             the parameters that the data determine and no constraint holds. With none, infinity.
+            Padding, a residual that is zero and stays so, does not count.
         covariance: `variance·(J'J)⁻¹` on the active face, over the flattened `x`.
         standard_errors: The roots of its diagonal, shaped like `x0`. They are zero where a bound
             holds a parameter, and infinite where the data do not determine it.
