@@ -54,7 +54,7 @@ class Interface(ConicSolver):
     PSD_TRIANGLE_KIND, PSD_SQRT2_SCALING = TriangleKind.LOWER, True
 
     def name(self) -> str:
-        return "JAXGP"
+        return _Name()
 
     def import_solver(self) -> None:
         """It is imported already."""
@@ -112,6 +112,16 @@ class _Reader(Interface):
     def apply(self, problem: Any) -> tuple[Any, Any]:
         _, data, inverse = self._prepare_data_and_inv_data(problem)
         return data, inverse
+
+
+class _Name(str, _Reader):
+    """A name that is a solver too. `perspective` reduces its function for the solver of that name.
+
+    CVXPY would look a plain string up among its own solvers. That reduction reads no bounds.
+    """
+
+    def __new__(cls, text: str = "JAXGP") -> "_Name":
+        return super().__new__(cls, text)
 
 
 class Source(NamedTuple):

@@ -16,14 +16,15 @@ from jaxgp.core.options import check_options
 from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Solution
-from jaxgp.core.status import has_point
+from jaxgp.core.status import UNFINISHED, has_point
 from jaxgp.cvxpy.checks import check_model, read_values
 from jaxgp.cvxpy.internals import is_symmetric, read_model
 from jaxgp.cvxpy.parametric import Inputs, times
-from jaxgp.cvxpy.reduced import Reduced
-from jaxgp.qp.api import solve_lp, solve_qp
+from jaxgp.cvxpy.solve import Forms
 from jaxgp.qp.solve import require_qp_solver
 from jaxgp.qp.solvers.base import QPSolver
+from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.on_demand import is_staging
 
 _OPTIONS = ("solver", "tol", "max_steps", "derivative", "history", "progress")
 
@@ -79,7 +80,7 @@ class Layer:
         program, self._sources, self._outputs = read_model(
             problem, parameters, variables, gp=gp, verbose=verbose, canon_backend=canon_backend
         )
-        self._reduced, self._gp = Reduced(program), gp
+        self._forms, self._gp = Forms(program), gp
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self._compiled = jax.jit(self._solve_batch, static_argnums=(0, 1))
 
@@ -112,7 +113,13 @@ class Layer:
         start = self._read_start(warm_start, max(batches, key=len, default=()))
         ranks = (*map(len, batches), 0 if start is None else jnp.ndim(start.status))
         options = _updated(self._options, solver_args, given)
-        return self._compiled(x_only, ranks, options, *arrays, start)
+        run = lambda options: self._compiled(x_only, ranks, options, *arrays, start)
+        # Outside the user's jit, the second form is not compiled until a problem needs it.
+        if not (self._forms.is_safe(working_dtype(arrays)) or options.progress or is_staging()):
+            result, is_void = run(options.replace(hopeful=True))
+            if not any_in_batch(is_void):
+                return result
+        return run(options)[0]
 
     def _read_start(self, earlier: Any, batch: tuple[int, ...]) -> Solution | None:
         # cvxpylayers takes a flag and remembers its last call, which a pure function cannot.
@@ -134,24 +141,23 @@ class Layer:
         solve = functools.partial(self._solve_one, x_only, options)
         for depth in range(max(ranks)):
             solve = jax.vmap(solve, [0 if rank > depth else None for rank in ranks])  # type: ignore[assignment]
-        return solve(*data)
+        result, status = solve(*data)
+        return result, jnp.any(status == UNFINISHED)
 
     def _solve_one(self, x_only: bool, options: Options, *data: Any) -> Any:
         *values, start = data
-        P, q, constraints, offset = self._reduced.arguments(self._inputs(values))
-        solve = solve_lp if P is None else functools.partial(solve_qp, P)
-        inner = solve(q, **constraints, warm_start=start, **options.keywords)
-
+        inner = self._forms.solve(self._inputs(values), start, options)
         found = inner.success if x_only else has_point(inner.status)
         x = tuple(self._output(output, inner, found) for output in self._outputs)
         if x_only:
-            return x
-        value = self._sign * (inner.value + offset)
+            return x, inner.status
+        value = self._sign * inner.value
         value = jnp.exp(jnp.where(found, value, 0)) if self._gp else value
         value = jnp.where(
             inner.success, value, jax.lax.stop_gradient(jnp.where(found, value, jnp.nan))
         )
-        return inner.replace(x=x, value=value, memory={"x": inner.x, "memory": inner.memory})
+        memory = {"x": inner.x, "memory": inner.memory}
+        return inner.replace(x=x, value=value, memory=memory), inner.status
 
     def _inputs(self, values: list[jax.Array]) -> Inputs:
         vectors, dtype = [], working_dtype(values)
@@ -165,10 +171,11 @@ class Layer:
         return Inputs(vectors, dtype)
 
     def _output(self, output: Any, inner: Solution, found: jax.Array) -> jax.Array:
+        form = self._forms.formed
         if output.is_dual:
-            flat = times(output.reader @ self._reduced.to_duals, self._reduced.duals(inner))
+            flat = times(output.reader @ form.to_duals, form.duals(inner))
         else:
-            flat = times(output.reader @ self._reduced.to_point, inner.x)
+            flat = times(output.reader @ form.to_point, inner.x)
             flat = jnp.exp(jnp.where(found, flat, 0)) if self._gp else flat
         return jnp.where(found, flat, jnp.nan).reshape(output.shape)
 

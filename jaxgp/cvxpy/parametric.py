@@ -12,8 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from jaxgp.linalg.matrices import Matrix
+from jaxgp.linalg.sparse.matrix import sparse_matrix
+from jaxgp.linalg.structured import Sparse
+from jaxgp.xla.constants import opaque
+
 # A dense product beats a scatter from about this share of nonzero entries.
 DENSE_SHARE = 0.05
+# Up to this many entries, it does so however few are nonzero.
+_FEW_ENTRIES = 2**12
 # The source of the terms that no parameter multiplies.
 CONSTANT = -1
 
@@ -35,6 +42,15 @@ class Parametric:
     sources: np.ndarray
     entries: np.ndarray
     weights: np.ndarray
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether no parameter touches it."""
+        return bool((self.sources == CONSTANT).all())
+
+    def constant(self) -> sp.csr_array:
+        """The matrix, if it `is_constant`."""
+        return sp.csr_array((self.weights, (self.rows, self.columns)), self.shape)
 
     def _terms(self, chosen: np.ndarray, **changes: Any) -> Self:
         parts = {name: part[chosen] for name, part in vars(self).items() if name != "shape"}
@@ -97,6 +113,22 @@ class Parametric:
     def dense(self, inputs: Inputs) -> Any:
         """The matrix as an array."""
         return self.values(inputs).reshape(self.shape)
+
+    def sparse(self, inputs: Inputs) -> Sparse:
+        """The matrix by its entries."""
+        places = self.places()
+        return Sparse(self.values(inputs, places), *np.divmod(places, self.shape[1]), self.shape)
+
+    def matrix(self, inputs: Inputs) -> Matrix:
+        """The matrix in the form whose products are the faster."""
+        if self.shape[0] * self.shape[1] > max(_FEW_ENTRIES, len(self.places()) / DENSE_SHARE):
+            return sparse_matrix("A model's matrix", jax.tree.map(hidden, self.sparse(inputs)))
+        return hidden(self.dense(inputs))
+
+
+def hidden(array: Any) -> Any:
+    """A constant array that the compiler will not fold."""
+    return opaque(array) if isinstance(array, np.ndarray) else array
 
 
 def selection(indices: np.ndarray, size: int, weights: Any = 1.0) -> sp.csr_array:

@@ -1,5 +1,6 @@
 """A program without CVXPY's extra variables, as the arguments of `solve_qp`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,25 +10,34 @@ import scipy.sparse as sp
 
 from jaxgp.core.solution import Solution
 from jaxgp.cvxpy import squares
-from jaxgp.cvxpy.parametric import Inputs, Parametric, selection, times
+from jaxgp.cvxpy.parametric import Inputs, Parametric, hidden, selection, times
 from jaxgp.cvxpy.program import Program
 from jaxgp.cvxpy.rows import find_bounds, find_caps
 from jaxgp.linalg.structured import Sparse
 from jaxgp.qp.paths import is_small
-from jaxgp.xla.constants import opaque
 
 
 class Reduced:
-    """All the work on structure, done once.
+    """All the work on structure, done once. Only squares that pass `may_form` are multiplied out.
 
     Attributes:
+        columns: The program's variables that are left.
+        equalities: Its equalities that are left.
+        rows: `A` and `b` for the constraints on `Ax + b`, in the order of `duals(solution)`.
+        is_inequality: Which of those rows must not be negative.
         to_point: The matrix from the solution's `x` to the program's, with zero for what is gone.
         to_duals: The matrix from `duals(solution)` to the duals of the program's rows.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(
+        self, program: Program, may_form: Callable[[squares.Square], bool] | None = None
+    ) -> None:
         (height, size), (equalities, inequalities, self.stacks) = program.A.shape, program.layout
         caps, definitions = find_caps(program), squares.find_definitions(program)
+        if may_form:
+            others = lambda definition: np.delete(np.arange(size), definition.columns)
+            square = lambda each: squares.square_of(program, each, False, others(each))
+            definitions = [each for each in definitions if may_form(square(each))]
         defined = sum(len(definition.rows) for definition in definitions) + len(caps.rows)
         self.is_small = is_small(size - defined, height - defined)
         chosen = squares.choose(program, definitions, self.is_small)
@@ -45,7 +55,8 @@ class Reduced:
         A, b = program.A.combine(caps.mixture).part(columns=kept), program.b.combine(caps.mixture)
         lower, upper = (find_bounds(A, rows[rows >= equalities], sign) for sign in (1, -1))
         general = np.setdiff1d(rows[rows >= equalities], np.r_[lower.indices, upper.indices])
-        linear = [selection(each, height) for each in (general, rows[rows < equalities])]
+        self.columns, self.equalities = kept, rows[rows < equalities]
+        linear = [selection(each, height) for each in (general, self.equalities)]
         conic = [stack.reader(height) for stack in self.stacks]
         self.linear = [(A.combine(-reader), b.combine(reader)) for reader in linear]
         self.bounds = [
@@ -54,7 +65,11 @@ class Reduced:
         ]
         self.conic = [(A.combine(reader), b.combine(reader)) for reader in conic]
         self.to_point = selection(kept, size).T
-        self.to_duals = (sp.vstack([*linear, lower, upper, *conic]) @ caps.mixture).T
+        readers = [*linear, lower, upper, *conic]
+        self.rows = A.combine(sp.vstack(readers)), b.combine(sp.vstack(readers))
+        kinds = [True, False, True, True] + [False] * len(conic)
+        self.is_inequality = np.repeat(kinds, [reader.shape[0] for reader in readers])
+        self.to_duals = (sp.vstack(readers) @ caps.mixture).T
 
     def arguments(self, inputs: Inputs) -> tuple[Any, Any, dict[str, Any], Any]:
         """`P` (None for an LP), `q`, the constraints as keywords, and the offset of the value."""
@@ -77,7 +92,6 @@ class Reduced:
             cone = jax.tree.map(lambda number: number.astype(inputs.dtype), stack.cone)
             within.append((cone, F, side.values(inputs).reshape(shape)))
         constraints |= {"within": within} if within else {}
-        hidden = lambda part: opaque(part) if isinstance(part, np.ndarray) else part
         return jax.tree.map(hidden, (self._hessian(expansions, inputs), q, constraints, offset))
 
     def duals(self, solution: Solution) -> jax.Array:
@@ -88,12 +102,7 @@ class Reduced:
         return jnp.concatenate([ineq, eq, lower, upper, *conic])
 
     def _matrix(self, matrix: Parametric, inputs: Inputs) -> Any:
-        if self.is_small:
-            return matrix.dense(inputs)
-        places = matrix.places()
-        return Sparse(
-            matrix.values(inputs, places), *np.divmod(places, matrix.shape[1]), matrix.shape
-        )
+        return matrix.dense(inputs) if self.is_small else matrix.sparse(inputs)
 
     def _hessian(self, expansions: list[squares.Expansion], inputs: Inputs) -> Any:
         size = self.P.shape[0]

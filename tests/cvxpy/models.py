@@ -124,3 +124,10 @@ def geometric(rng, parameter):
     x = cp.Variable(2, pos=True)
     a, b = (parameter(value=rng.uniform(1, 2), pos=True) for _ in "ab")
     return cp.Maximize(x[0] ** a * x[1]), [b * x[0] + x[1] <= 3, x[0] <= 2 * b]
+
+
+@model
+def perspective(rng, parameter):
+    x, s = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True)
+    cost = cp.perspective(cp.sum_squares(x) + 1, s) + cp.sum_squares(x - parameter(2) - 3)
+    return cp.Minimize(cost), [s >= 0.1]

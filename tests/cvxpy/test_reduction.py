@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxgp
 from jaxgp.cvxpy import Layer
-from jaxgp.cvxpy import layer as layer_module
+from jaxgp.cvxpy import solve as solve_module
 from jaxgp.cvxpy.parametric import times
 from tests.cvxpy.models import MODELS
 
@@ -46,7 +46,12 @@ def clarabel(P, q, G=None, h=None, A=None, b=None, lb=None, ub=None, within=()):
     ineq, eq = (np.zeros(0) if row is None else row.dual_value for row in rows[:2])
     multipliers = jaxgp.Multipliers(ineq, eq, rows[3].dual_value - rows[2].dual_value)
     solution = jaxgp.Solution(x.value, np.float64(value), np.int32(0), 0, 0.0, multipliers)
-    return solution.replace(set_multipliers=tuple(row.dual_value for row in rows[4::2]))
+    return with_cones(solution, tuple(row.dual_value for row in rows[4::2]))
+
+
+def with_cones(solution, multipliers):
+    certificate = jaxgp.Certificate(*solution.multipliers, solution.x)
+    return solution.replace(set_multipliers=multipliers, certificate=certificate)
 
 
 def values_of(problem):
@@ -65,7 +70,7 @@ def calls(monkeypatch):
         zeros = lambda name: np.zeros(len(data.get(name, ())))
         multipliers = jaxgp.Multipliers(zeros("h"), zeros("b"), zeros("q"))
         like = jaxgp.Solution(zeros("q"), np.float64(0), np.int32(0), 0, 0.0, multipliers)
-        like = like.replace(set_multipliers=tuple(g.ravel() for *_, g in data.get("within", ())))
+        like = with_cones(like, tuple(g.ravel() for *_, g in data.get("within", ())))
         like = jax.eval_shape(lambda: like)
 
         def on_host(data):
@@ -74,8 +79,8 @@ def calls(monkeypatch):
 
         return jax.pure_callback(on_host, like, data, vmap_method="sequential")
 
-    monkeypatch.setattr(layer_module, "solve_qp", solve)
-    monkeypatch.setattr(layer_module, "solve_lp", lambda q, **rest: solve(None, q, **rest))
+    monkeypatch.setattr(solve_module, "solve_qp", solve)
+    monkeypatch.setattr(solve_module, "solve_lp", lambda q, **rest: solve(None, q, **rest))
     return seen
 
 
@@ -100,8 +105,9 @@ def test_variables_duals_and_value_are_those_of_cvxpy(name, calls):
 def shapes_in(name, calls):
     problem = MODELS[name](0)
     layer = Layer(problem, problem.parameters(), problem.variables())
+    calls.clear()
     jax.eval_shape(layer, *values_of(problem))
-    return {key: getattr(part, "shape", part) for key, part in calls[-1].items()}
+    return {key: getattr(part, "shape", part) for key, part in calls[0].items()}
 
 
 def test_a_qp_arrives_as_one_would_write_it(calls):
@@ -120,7 +126,7 @@ def test_a_norm_below_a_limit_is_one_cone(calls):
 
 def test_long_rows_of_a_large_square_keep_their_variables(calls):
     assert shapes_in("large_and_sparse", calls)["A"] == (2, 222)
-    assert len(calls[-1]["P"].values) < 3 * 222 + 25
+    assert len(calls[0]["P"].values) < 3 * 222 + 25
 
 
 def test_a_batch_shares_the_matrices_whose_parameters_it_shares(calls):

@@ -67,3 +67,11 @@ def test_integers_are_refused():
     x = cp.Variable(integer=True)
     with pytest.raises(cp.SolverError, match="mixed-integer"):
         cp.Problem(cp.Minimize(x), [x >= 0]).solve(solver=Solver())
+
+
+@pytest.mark.parametrize("inner", [cp.sum_squares, lambda x: cp.max(cp.square(x)) + 0 * cp.sum(x)])
+def test_an_atom_that_reduces_a_problem_of_its_own(inner):
+    x, s = cp.Variable(1, nonneg=True), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(inner(x), s) + 4 * s), [x == 3])
+    assert problem.solve(solver=Solver()) == pytest.approx(12, abs=1e-6)
+    assert s.value == pytest.approx(1.5, abs=1e-4) and problem.solver_stats.solver_name == "JAXGP"
