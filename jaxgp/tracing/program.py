@@ -18,7 +18,14 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import Sealed
-from jaxgp.xla.internals import apply_equation, body_of, equations_in, is_jaxpr, origin_of
+from jaxgp.xla.internals import (
+    apply_equation,
+    body_of,
+    equations_in,
+    is_jaxpr,
+    operation_of,
+    origin_of,
+)
 
 # A longer chain of rules may never end, and compiling again is then the safe answer.
 LONGEST_CHAIN = 4
@@ -40,7 +47,7 @@ class Program:
     """
 
     def __init__(self, jaxpr: Jaxpr, outputs: Any, forward: bool = False) -> None:
-        names = [eqn.primitive.name for eqn in equations_in(jaxpr)]
+        names = [operation_of(eqn)[0] for eqn in equations_in(jaxpr)]
         uses = lambda prefix: any(name.startswith(prefix) for name in set(names))
         self.jaxpr, self.outputs, self.forward, self.length = jaxpr, outputs, forward, len(names)
         self.has_loop, self.reverse_only = uses("while"), uses("custom_vjp")
@@ -90,29 +97,34 @@ def _structure(jaxpr: Any, chain: Chain) -> Hashable:
 
 def _operation(jaxpr: Jaxpr, eqn: JaxprEqn, chain: Chain) -> Hashable:
     """What an equation does to its operands."""
+    name, settings = operation_of(eqn)
 
     def parameter(value: Any) -> Hashable:
         if isinstance(value, list | tuple):
             return tuple(map(parameter, value))
         if not is_jaxpr(value):
             return _value(value)
-        if eqn.primitive.name != "jit":
+        if name != "jit":
             return _structure(value, chain)
         # `jit` keeps its trace, so the rules inside are the same objects in each call.
         if value not in _jitted:
             _jitted[value] = _structure(value, None)
         return _jitted[value]
 
-    settings = dict(eqn.params)
-    is_custom = eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    is_custom = name.startswith(("custom_jvp", "custom_vjp"))
     # A rule that sees symbolic zeros may differ for each set of inputs that move.
     if is_custom and chain is not None and not settings["symbolic_zeros"]:
-        rules = [settings.pop(k) for k, v in eqn.params.items() if hasattr(v, "call_wrapped")]
         settings.pop("out_trees", None)
+        is_rule = lambda value: callable(value) or hasattr(value, "call_wrapped")
+        rules = [settings.pop(key) for key, value in list(settings.items()) if is_rule(value)]
         primal = _structure(settings.pop("call_jaxpr"), chain)
-        origin = [atom.aval for atom in eqn.invars], *map(origin_of, rules)
-        return eqn.primitive, primal, _rule(jaxpr, eqn, origin, chain), *settings.items()
-    return eqn.primitive, *((name, parameter(value)) for name, value in settings.items())
+        origin = (
+            [atom.aval for atom in eqn.invars],
+            settings.get("arguments"),
+            *map(origin_of, rules),
+        )
+        return eqn.primitive, name, primal, _rule(jaxpr, eqn, origin, chain), *settings.items()
+    return eqn.primitive, name, *((key, parameter(value)) for key, value in settings.items())
 
 
 def _rule(jaxpr: Jaxpr, eqn: JaxprEqn, origin: Any, chain: tuple[Any, ...]) -> Hashable:
@@ -123,11 +135,12 @@ def _rule(jaxpr: Jaxpr, eqn: JaxprEqn, origin: Any, chain: tuple[Any, ...]) -> H
         return None
     if len(chain) == LONGEST_CHAIN:
         return object()
-    count = eqn.params["num_consts"]
+    name, settings = operation_of(eqn)
+    count = settings["num_consts"]
 
     def derivative(operands: list[Any], changes: list[Any], weights: list[Any]) -> PyTree:
         call = functools.partial(apply_equation, jaxpr, eqn, *operands[:count])
-        if eqn.primitive.name.startswith("custom_jvp"):
+        if name.startswith("custom_jvp"):
             return jax.jvp(call, operands[count:], changes)
         results, pull_back = jax.vjp(call, *operands[count:])
         return results, pull_back(weights)

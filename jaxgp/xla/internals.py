@@ -88,11 +88,48 @@ def is_jaxpr(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
+# The primitives that JAX is moving to, under flags such as `jax_custom_vjp3`, and those of old.
+_OLD_NAMES = {
+    "CustomJVPTraced": "custom_jvp_call",
+    "CustomVJPTraced": "custom_vjp_call",
+    "RematTraced": "checkpoint",
+    "Scan3": "scan",
+}
+
+
+def operation_of(eqn: JaxprEqn) -> tuple[str, dict[str, Any]]:
+    """The name and the parameters of an equation, as JAX's older primitives have them.
+
+    Failing that, the operation is one that no caller understands.
+    """
+    with contextlib.suppress(*CHANGED):
+        return _as_of_old(eqn.params["_prim"])
+    return eqn.primitive.name, dict(eqn.params)
+
+
+def _as_of_old(primitive: Any) -> tuple[str, dict[str, Any]]:
+    kind, settings = type(primitive).__name__, dict(primitive.params)
+    if kind == "VmapOf":
+        # Its body has other shapes than the equation, so it is not a plain call.
+        name, inner = _as_of_old(settings["prim"])
+        axes = inner.get("axes"), str(settings["in_dims"]), str(settings["out_dim"])
+        return f"{name}_mapped", inner | {"axes": axes}
+    if kind.startswith("Custom"):
+        body = settings.pop("traced").jaxpr
+        settings |= {"call_jaxpr": body, "num_consts": 0, "arguments": primitive.in_tree}
+    return _OLD_NAMES[kind], settings
+
+
+def is_reference(aval: Any) -> bool:
+    """Whether a type is that of a mutable array."""
+    return hasattr(aval, "inner_aval")
+
+
 def equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
     """Every equation, with those inside calls, loops and branches."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in filter(is_jaxpr, jax.tree.leaves(list(eqn.params.values()))):
+        for inner in filter(is_jaxpr, jax.tree.leaves(list(operation_of(eqn)[1].values()))):
             yield from equations_in(inner)
 
 
@@ -112,7 +149,7 @@ def apply_equation(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: Any) -> list[jax.Arra
 
 
 # The names under which JAX's wrappers of a custom rule hold the next one.
-_INNER_RULES = ("fn", "jvp", "jvp_jaxpr_fun", "fwd", "fwd_jaxpr_thunk", "bwd")
+_INNER_RULES = ("fn", "jvp", "jvp_fun", "jvp_jaxpr_fun", "fwd", "fwd_jaxpr_thunk", "bwd")
 # The wrappers that only batch a rule, or give zeros to its constants.
 _PLUMBING = ("batch_", "_handle_consts", "_prepend_input_cts")
 
@@ -134,7 +171,9 @@ def origin_of(rule: Any) -> list[Any]:
                 rule = rule.f
             elif rule.__code__.co_filename.startswith(jax.__path__[0]):
                 held = inspect.getclosurevars(rule).nonlocals
-                rule = held[next((name for name in _INNER_RULES if name in held), "")]
+                found += [held["args_ft"].void()] if "args_ft" in held else []
+                inner = [held[name] for name in _INNER_RULES if name in held]
+                rule = inner[0] if inner else rule.__wrapped__
             else:
                 break
     return [rule, *found]

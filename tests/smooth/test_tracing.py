@@ -83,6 +83,28 @@ def test_the_rules_of_jax_and_of_the_sets_share_a_program(place):
     assert hoist(total(), X).program == hoist(total(), X).program
 
 
+@pytest.fixture
+def next_default():
+    before = jax.config.jax_custom_vjp3
+    jax.config.update("jax_custom_vjp3", True)
+    yield
+    jax.config.update("jax_custom_vjp3", before)
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_the_next_form_of_a_reverse_rule_is_found_and_compared(place, next_default):
+    program = lambda k: hoist(PLACES[place](reverse_rule(k)), X).program
+    assert program(2.0).reverse_only and program(2.0) != program(5.0)
+    assert place == "jit" or program(2.0) == program(2.0)
+
+
+def test_an_objective_with_the_next_form_of_a_reverse_rule_is_solved(next_default):
+    cost = lambda x: jnp.sum((jax.vmap(reverse_rule(1.0))(x) - X) ** 2)
+    solution = jaxgp.minimize(cost, np.zeros(2), jaxgp.Box(0.0, 1.0))
+    assert solution.success
+    assert_allclose(solution.x, [0.5, 1.0])
+
+
 def test_the_gradient_of_a_solve_follows_the_rule_of_a_closed_over_value():
     for k in (1.0, -1.0):
         f = reverse_rule(k)
