@@ -1,7 +1,11 @@
 """The penalties that set entries, or groups of them, to zero."""
 
+import operator
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxgp.core.module import PyTree, static
@@ -69,8 +73,21 @@ class GroupL2(Weighted):
          [0.  0. ]]
     """
 
-    axis: int | tuple[int, ...] | None = static(default=-1)
+    axis: int | Sequence[int] | None = static(default=-1)
     self_contained = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.axis is None:
+            return
+        try:
+            axes = tuple(map(operator.index, np.ravel(self.axis)))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"GroupL2's axis must be an int, a sequence of ints or None, but is {self.axis!r}."
+            ) from error
+        # It is part of the structure, which must be hashable.
+        vars(self)["axis"] = axes if np.ndim(self.axis) else axes[0]
 
     def sizes(self, x: jax.Array) -> jax.Array:
         """The length of each group, with a zero derivative at zero."""
@@ -89,7 +106,7 @@ class GroupL2(Weighted):
     def _axes(self, x: jax.Array) -> tuple[int, ...]:
         if self.axis is None or x.ndim == 0:
             return tuple(range(x.ndim))
-        axes = self.axis if isinstance(self.axis, tuple) else (self.axis,)
+        axes = tuple(self.axis) if isinstance(self.axis, Sequence) else (self.axis,)
         if not all(-x.ndim <= axis < x.ndim for axis in axes):
             raise ValueError(
                 f"GroupL2's axis is {self.axis}, but the point has a leaf of shape {x.shape}. "

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from jaxgp.core.arrays import entry, with_entry
 from jaxgp.core.module import select
 from jaxgp.penalties.base import Weighted
 from jaxgp.xla import control
@@ -15,8 +16,8 @@ from jaxgp.xla.batching import chunked
 class TotalVariation(Weighted):
     """`Σ weight·|x[i+1] - x[i]|` along a vector. Each leaf must be a vector.
 
-    The taut string (Davies and Kovac, 2001) finds the jumps of the proximal map in a finite number
-    of steps, and between two jumps the entries are exactly equal.
+    The taut string (Davies and Kovac, 2001) finds the jumps of the proximal map in time linear in
+    the length, and between two jumps the entries are exactly equal.
 
     Attributes:
         weight: A scalar, an array with an entry for each difference, or a pytree prefix of those.
@@ -47,46 +48,81 @@ class TotalVariation(Weighted):
         return total(y + jnp.diff(jnp.pad(signs * threshold, 1))) / total(jnp.ones_like(y))
 
 
-class _Limit(NamedTuple):
-    """The tightest bound on the open level from one side, and the entry that set it."""
+class _Chain(NamedTuple):
+    """Where a chain's first and last corners are stored."""
 
-    level: jax.Array
-    place: jax.Array
+    first: jax.Array
+    last: jax.Array
 
 
-class _String(NamedTuple):
-    """The open level covers `start` to `place`. `total` is its sum, less the pull at its start."""
+class _Funnel(NamedTuple):
+    """The shortest paths from the string's latest bend along the tube's two walls.
 
-    start: jax.Array
-    place: jax.Array
-    total: jax.Array
-    low: _Limit
-    high: _Limit
+    A corner is a count of entries, which is negated on the lower wall. Both chains lie in
+    `corners`, and start at that bend. `new` is the corner to be added to the chain `own`.
+    `edge` is the one that it may cut off: the last of that chain, or else the first opposite.
+    """
+
+    corners: jax.Array
+    own: _Chain
+    other: _Chain
+    new: jax.Array
+    edge: tuple[jax.Array, jax.Array]
+    signs: jax.Array
 
 
 def _taut_string(y: jax.Array, width: jax.Array) -> jax.Array:
-    """The sign of the jump after each entry. The running sum of `x - y` stays within `width`."""
+    """The sign of the jump after each entry. The running sum of `x - y` stays within `width`.
 
-    def opened(start: jax.Array, total: jax.Array) -> _String:
-        infinity = jnp.full_like(total, jnp.inf)
-        return _String(start, start, total, _Limit(-infinity, start), _Limit(infinity, start))
+    Each turn adds a corner or removes one, so there are at most four for each entry.
+    """
+    walls = jnp.pad(jnp.stack([*_running_sums(y), width], 1), ((1, 0), (0, 0)))
 
-    def extend_or_bend(carry: tuple[jax.Array, _String]) -> tuple[jax.Array, _String]:
-        signs, now = carry
-        total, count = now.total + y[now.place], (now.place - now.start + 1).astype(y.dtype)
-        low, high = (_Limit((total + s * width[now.place]) / count, now.place) for s in (-1, 1))
-        rises, falls = low.level > now.high.level, high.level < now.low.level
-        sign = jnp.where(rises, 1, jnp.where(falls, -1, 0)).astype(y.dtype)
-        end = jnp.where(rises, now.high.place, jnp.where(falls, now.low.place, now.place))
-        low = select(low.level >= now.low.level, low, now.low)
-        high = select(high.level <= now.high.level, high, now.high)
-        extended = _String(now.start, now.place + 1, total, low, high)
-        bent = opened(end + 1, -sign * width[end])
-        return signs.at[end].set(sign), select(rises | falls, bent, extended)
+    def slope(start: jax.Array, end: jax.Array) -> jax.Array:
+        lower, upper = (entry(walls, abs(corner)) for corner in (start, end))
+        pull = lambda corner, wall: jnp.where(corner < 0, -wall[2], wall[2])
+        rise = (
+            (upper[0] - lower[0]) + (upper[1] - lower[1]) + (pull(end, upper) - pull(start, lower))
+        )
+        return rise / (abs(end) - abs(start)).astype(y.dtype)
 
-    # Each turn moves the place on, or else the start, which bounds the loop.
-    first = jnp.zeros_like(y), opened(jnp.int32(0), jnp.zeros_like(y[0]))
-    return control.while_loop(lambda carry: carry[1].place < y.size, extend_or_bend, first)[0]
+    def turn(now: _Funnel) -> _Funnel:
+        corners, own, other, new, (start, end), signs = now
+        is_bare, side = own.first == own.last, jnp.sign(new).astype(y.dtype)
+        cuts = side * slope(jnp.where(is_bare, start, end), new) < side * slope(start, end)
+        drops, bends = cuts & ~is_bare, cuts & is_bare & (other.first < other.last)
+        adds = ~(drops | bends)
+
+        corners = with_entry(
+            corners, jnp.where(bends, own.last, own.last + 1), jnp.where(bends, end, new)
+        )
+        signs = with_entry(signs, jnp.where(bends, abs(end), 0), -side)
+        own = own._replace(last=own.last + adds.astype(jnp.int32) - drops.astype(jnp.int32))
+        other = other._replace(first=other.first + bends.astype(jnp.int32))
+        new = jnp.where(adds, jnp.where(new > 0, -new, 1 - new), new)
+        own, other = select(adds, (other, own), (own, other))
+        # XLA would copy all corners at each turn, were any read before the write.
+        at = jnp.where(own.first == own.last, other.first, own.last - 1)
+        return _Funnel(
+            corners, own, other, new, (entry(corners, at), entry(corners, at + 1)), signs
+        )
+
+    upper, lower = (_Chain(*jnp.full(2, at, jnp.int32)) for at in (0, y.size + 2))
+    start = _Funnel(
+        jnp.zeros(2 * y.size + 4, jnp.int32),
+        upper,
+        lower,
+        jnp.int32(1),
+        (jnp.int32(0),) * 2,
+        jnp.zeros_like(walls[:, 2]),
+    )
+    return control.while_loop(lambda now: now.new <= y.size, turn, start).signs[1:]
+
+
+def _running_sums(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The running sums, and what rounding took from them, so that differences keep their digits."""
+    sums = jnp.cumsum(y)
+    return sums, jnp.cumsum(y - jnp.diff(sums, prepend=0))
 
 
 _jumps = chunked(_taut_string, 1)

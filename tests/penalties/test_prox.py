@@ -1,5 +1,7 @@
 """Each proximal map, judged by its optimality conditions in NumPy and by finite differences."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxgp import L1, GroupL2, Nuclear, TotalVariation
+from jaxgp.penalties import total_variation
 
 seeds = st.integers(0, 2**32 - 1)
 prox = jax.jit(lambda penalty, y, step: penalty.prox(y, step))
@@ -71,3 +74,44 @@ def test_nuclear_has_exact_second_derivatives_at_repeated_singular_values():
     (_, first), (_, second) = expand(0.0)
     differences = np.subtract(expand(1e-5)[0], expand(-1e-5)[0]) / 2e-5
     assert_allclose([first, second], differences, rtol=1e-6)
+
+
+@pytest.mark.parametrize("axis", [[0], np.array([0]), np.int64(0), range(1)])
+def test_groups_lie_along_any_sequence_of_axes(axis):
+    assert_allclose(prox(GroupL2(2.5, axis), np.array([[3.0, 1], [4, 1]]), 1.0), [[1.5, 0], [2, 0]])
+
+
+def test_an_axis_that_is_no_integer_is_refused():
+    with pytest.raises(TypeError, match="axis must be an int"):
+        GroupL2(1.0, axis=[0.5])
+
+
+def test_total_variation_takes_a_few_turns_for_each_entry(monkeypatch):
+    turns = []
+
+    def counting(running, body, start):
+        turn = lambda now: (now[0] + 1, body(now[1]))
+        count, end = jax.lax.while_loop(lambda now: running(now[1]), turn, (0, start))
+        turns.append(int(count))
+        return end
+
+    monkeypatch.setattr(total_variation.control, "while_loop", counting)
+    n = 20_000
+    total_variation._taut_string(jnp.sin(jnp.linspace(0, 6, n)), jnp.full(n, n / 100).at[-1].set(0))
+    assert len(turns) == 1 and turns[0] <= 4 * n
+
+
+def test_total_variation_copies_no_long_array_at_each_turn():
+    text = prox.lower(TotalVariation(1.0), np.ones(5000), 1.0).compile().as_text()
+    assert "s32[10004]" in text
+    loops = [part for part in text.split("\n\n") if "ENTRY" not in part]
+    assert not re.search(r"(s32\[10004\]|f64\[5001\])\S* copy\(", "".join(loops))
+
+
+def test_a_long_smooth_signal_keeps_its_digits_in_float32():
+    y, weight = 100 + np.sin(np.linspace(0, 6, 5000)), 50.0
+    x = np.asarray(prox(TotalVariation(weight), y, 1.0))
+    dual, jumps = np.cumsum(x - y)[:-1], np.diff(x)
+    assert abs(dual).max() <= weight + 1e-7 and np.count_nonzero(jumps) > 1000
+    assert_allclose(dual[jumps != 0], weight * np.sign(jumps[jumps != 0]), atol=1e-7)
+    assert_allclose(prox(TotalVariation(weight), y.astype(np.float32), 1.0), x, atol=1e-3)
