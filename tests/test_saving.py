@@ -115,3 +115,18 @@ def test_mistakes_are_named():
         jaxgp.to_checkpoint({"a.b": 1, "a": {"b": 2}})
     with pytest.raises(TypeError, match="only the arrays"):
         export(lambda x: jaxgp.Box({"w": x, "f": jnp.sin}), np.ones(2)).serialize()
+
+
+def test_keys_and_narrow_types_come_back_from_savez(tmp_path):
+    state = {name: jnp.arange(3).astype(name) for name in ("bfloat16", "float8_e5m2", "int4")}
+    state |= {"key": jax.random.key(7), "keys": jax.random.split(jax.random.key(1, impl="rbg"))}
+    np.savez(tmp_path / "state.npz", **jaxgp.to_checkpoint(state))
+    like = jax.eval_shape(lambda: state)
+    with np.load(tmp_path / "state.npz") as arrays:
+        restored = jaxgp.from_checkpoint(like, arrays)
+        with pytest.raises(ValueError, match="dtypes of what was saved"):
+            jaxgp.from_checkpoint({"bfloat16": np.zeros(3, np.float16)}, arrays)
+    # A checkpoint may also hold the leaves as they are.
+    for found in (restored, jaxgp.from_checkpoint(like, state)):
+        assert all(found[k].dtype == v.dtype and (v == found[k]).all() for k, v in state.items())
+    assert jaxgp.to_checkpoint(like)["keys"].shape == (2, 4)
