@@ -158,8 +158,8 @@ class Operator(Module):
 
 
 def is_structured(value: Any) -> bool:
-    """Whether `value` is an `Operator`, or a sparse matrix of ours, of SciPy or of JAX."""
-    is_foreign = hasattr(value, "tocoo") or hasattr(value, "n_batch")
+    """Whether `value` is an operator or a sparse matrix: of ours, of SciPy or of JAX."""
+    is_foreign = any(hasattr(value, name) for name in ("tocoo", "n_batch", "rmatvec"))
     return isinstance(value, Sparse | Operator) or (is_foreign and len(value.shape) >= 2)
 
 
@@ -171,6 +171,11 @@ def as_structured(name: str, value: Any, *, may_be_batched: bool = False) -> Spa
         raise ValueError(f"{name} has shape {shape}, but must be one matrix.{USE_VMAP}")
     if isinstance(value, Sparse | Operator):
         return value
+    if hasattr(value, "rmatvec"):
+        raise TypeError(
+            f"{name} is a SciPy LinearOperator, whose products JAX cannot trace. Write the product "
+            f"with jax.numpy and pass jaxgp.Operator(matvec, {shape}), or pass the matrix itself."
+        )
     if hasattr(value, "tocoo"):
         entries = value.tocoo()
         return Sparse(as_array(name, entries.data), entries.row, entries.col, shape)
@@ -205,8 +210,10 @@ def _from_jax(name: str, matrix: Any) -> Sparse:
         positions = [*grid[: len(batch)], *listed, *grid[len(batch) + 1 :]]
         positions = [xp.broadcast_to(axis, full).ravel() for axis in positions]
         values = jnp.broadcast_to(values, full).ravel()
-    # JAX pads with indices past the end.
-    inside = (positions[0] < matrix.shape[0]) & (positions[1] < matrix.shape[1])
+    # JAX counts a negative index from the end, and pads with indices past it.
+    signed = zip((at.astype(int) for at in positions), matrix.shape, strict=True)
+    rows, columns = positions = [xp.where(at < 0, at + size, at) for at, size in signed]
+    inside = (rows >= 0) & (rows < matrix.shape[0]) & (columns >= 0) & (columns < matrix.shape[1])
     if xp is np:
         values, rows, columns = (part[inside] for part in (values, *positions))
     else:

@@ -2,11 +2,13 @@
 
 import functools
 import math
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from jaxgp.core.inputs import TRY_TRANSPOSE, USE_VMAP, as_array, shape_remedy, widen_to_infinity
 from jaxgp.core.size import require_dense_size, require_size
@@ -14,6 +16,9 @@ from jaxgp.linalg.operator import checked
 from jaxgp.linalg.structured import Operator, Sparse, as_structured, is_structured
 from jaxgp.qp.paths import symmetric_part
 from jaxgp.qp.problem import QP
+
+# The calls between a user's line and a warning about its input.
+_DEPTH = 8
 
 
 def read_array(name: str, value: Any) -> Any:
@@ -116,6 +121,26 @@ def _fill_out(h: Any, b: Any, lb: Any, ub: Any, counts: tuple[int, ...]) -> tupl
     return limit(h, inequalities), jnp.broadcast_to(b, equalities), limit(lb, size), limit(ub, size)
 
 
+def _warn_if_triangular(P: Any) -> None:
+    """Some solvers take one triangle for the whole matrix. A traced `P` cannot be read."""
+    values = P.values if isinstance(P, Sparse) and P.pattern else P
+    is_traced = isinstance(values, jax.core.Tracer | Sparse | Operator)
+    if is_traced or not getattr(values, "is_fully_addressable", True):
+        return
+    if isinstance(P, Sparse):
+        offsets = (P.columns - P.rows)[jax.device_get(values) != 0]
+        below, above = (offsets < 0).any(), (offsets > 0).any()
+    else:
+        below, above = scipy.linalg.bandwidth(jax.device_get(values))
+    if bool(below) != bool(above):
+        warnings.warn(
+            f"P holds only its {'upper' if above else 'lower'} triangle. jaxgp uses (P + P.T) / 2, "
+            "which halves the entries off the diagonal. If it stands for a symmetric matrix, as "
+            "in OSQP, pass P + P.T less the diagonal of P. If not, pass (P + P.T) / 2.",
+            stacklevel=_DEPTH,
+        )
+
+
 def read_problem(dtype: np.dtype, P: Any, q: Any, *constraints: Any, is_dense: bool = True) -> QP:
     """Check and convert `P, q, G, h, A, b, lb, ub`. `P` is None for an LP, whose `q` is `c`.
 
@@ -137,6 +162,7 @@ def read_problem(dtype: np.dtype, P: Any, q: Any, *constraints: Any, is_dense: b
                 f"P has shape {given.shape}, but must have shape {(size, size)}, since {source}. "
                 "For a diagonal, pass jnp.diag of it."
             )
+        _warn_if_triangular(P)
     G, h, A, b, lb, ub = read_constraints(dtype, size, source, *constraints)
     if is_dense:
         hessian = jnp.zeros((size, size), dtype) if P is None else symmetric_part(P)

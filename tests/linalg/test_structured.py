@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
+import jaxgp
 from jaxgp.linalg.structured import Operator, Sparse, as_structured
 
 MATRIX = np.array([[1.0, 0, 2, 0], [0, 0, 0, 0], [0, 3, 4, 5]])
@@ -65,3 +67,25 @@ def test_repeated_entries_add_up_and_only_the_values_are_leaves():
 def test_a_bad_matrix_is_refused(build, error, words):
     with pytest.raises(error, match=words):
         build()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_negative_index_of_jax_counts_from_the_end(wrap):
+    indices = jnp.array([[-1, 0], [0, -2], [-3, -4], [2, -4], [3, -1]], jnp.int8)
+    matrix = BCOO((jnp.arange(1.0, 6), indices), shape=(3, 4))
+    found = wrap(lambda matrix: as_structured("G", matrix).todense())(matrix)
+    np.testing.assert_array_equal(found, [[3, 0, 2, 0], [0, 0, 0, 0], [5, 0, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda M: jaxgp.solve_qp(M, np.ones(2)),
+        lambda M: jaxgp.solve_lp(np.ones(2), M, np.ones(2)),
+        lambda M: jaxgp.solve_lp(np.ones(2), within=[(jaxgp.L2Ball(), M, np.ones(2))]),
+        lambda M: jaxgp.Polyhedron(M, np.ones(2)).project(np.ones(2)),
+    ],
+)
+def test_an_operator_of_scipy_is_refused_with_the_remedy(call):
+    with pytest.raises(TypeError, match=r"LinearOperator.*jaxgp.Operator\(matvec, \(2, 2\)\)"):
+        call(aslinearoperator(np.eye(2)))

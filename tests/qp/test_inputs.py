@@ -30,6 +30,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.filterwarnings("ignore:P holds only")
 def test_every_form_of_input_gives_the_same_answer(form):
     solution = jaxgp.solve_qp(**CLEAN | FORMS[form])
     assert solution.success and solution.x.dtype == np.float64
@@ -99,3 +100,21 @@ def test_the_dtype_follows_the_arrays():
     single = {"P": np.eye(2, dtype="float32"), "q": [1.0, 2.0], "lb": 0.0}
     shapes = jax.eval_shape(lambda: jaxgp.solve_qp(**single, history=True))
     assert {leaf.dtype.name for leaf in jax.tree.leaves(shapes)} == {"float32", "int32"}
+
+
+@pytest.mark.parametrize("form", [np.array, jnp.array, scipy.sparse.csc_array, np.ndarray.tolist])
+@pytest.mark.parametrize(("side", "cut"), [("upper", np.triu), ("lower", np.tril)])
+def test_one_triangle_of_P_gets_a_warning_at_the_callers_line(form, side, cut):
+    P = form(cut(CLEAN["P"]))
+    with pytest.warns(UserWarning, match=f"only its {side} triangle") as caught:
+        solution = jaxgp.solve_qp(**CLEAN | {"P": P})
+    assert [warning.filename for warning in caught] == [__file__]
+    np.testing.assert_allclose(solution.x, [0, 2], atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_diagonal_a_full_or_a_traced_P_gets_no_warning():
+    solve = lambda P: jaxgp.solve_qp(**CLEAN | {"P": P})
+    stored_zero = jaxgp.Sparse([2.0, 0.0, 4.0], [0, 0, 1], [0, 1, 1], (2, 2))
+    assert all(solve(P).success for P in (np.eye(2), [[2, 1], [0.5, 4]], stored_zero))
+    assert jax.eval_shape(solve, np.triu(CLEAN["P"])).x.shape == (2,)
