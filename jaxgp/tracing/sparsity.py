@@ -32,7 +32,7 @@ from jaxgp.xla.internals import (
 MOST_UNROLLED = 1024
 _names = lambda text: frozenset(text.split())
 _ELEMENTWISE = _names(
-    "add add_any complex conj convert_element_type copy div imag mul name neg pvary real "
+    "add add_any complex conj convert_element_type copy div imag ldexp mul name neg pvary real "
     "reduce_precision reshard select_n sharding_constraint stop_gradient sub"
 )
 # Each entry of a result is a copy of at most one entry of the operands.

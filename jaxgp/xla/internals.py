@@ -92,6 +92,7 @@ def is_jaxpr(value: Any) -> bool:
 _OLD_NAMES = {
     "CustomJVPTraced": "custom_jvp_call",
     "CustomVJPTraced": "custom_vjp_call",
+    "Ldexp": "ldexp",
     "RematTraced": "checkpoint",
     "Scan3": "scan",
 }
