@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxgp
+from benchmarks import everyday_fits
 from jaxgp import Status
 
 T = np.linspace(30, 90, 37)
@@ -42,6 +43,17 @@ def test_the_flat_side_of_a_hinge_is_a_minimum():
     for start in (-5.0, 0.0, 7.0):
         solution = jaxgp.minimize(loss, jnp.array([0, start]))
         assert solution.success and solution.x[1] > 1 - 1e-6
+
+
+@pytest.mark.slow
+def test_a_height_that_runs_off_over_a_plateau_is_no_ray():
+    peak = everyday_fits.MODELS["Gaussian peak"].formula
+    loss = lambda x, t, y: jnp.sum((peak(jnp, t, *x) - y) ** 2) / 2
+    solve = jax.jit(lambda start, *data: jaxgp.minimize(loss, start, args=data).status)
+    curves = (
+        curve for seed in range(1, 6) for curve in everyday_fits.curves("Gaussian peak", seed)
+    )
+    assert all(solve(*curve) <= Status.STALLED for curve in curves)
 
 
 @functools.cache

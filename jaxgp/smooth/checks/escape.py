@@ -41,16 +41,22 @@ class Escape(NamedTuple):
         """Whether the objective seems to have no lower bound."""
         problem, point = self.problem, self.point
         largest_number = float(jnp.finfo(point.x.dtype).max)
-        climbs = point.gradient * self._open_part()
+        is_bottomless = point.value < -(largest_number**BOTTOMLESS_POWER)
+        # A variable may run off over a plateau while the fall is that of the others.
+        runs_off = is_bottomless | (jnp.abs(point.x) >= SUSPECT_GROWTH * problem.typical)
+        ray = jnp.where(runs_off, self._open_part(), 0)
+        climbs = point.gradient * ray
         if problem.penalty:
-            further = problem.penalty_at(point.x + self._open_part())
+            further = problem.penalty_at(point.x + ray)
             climbs = jnp.append(climbs, further - problem.penalty_at(point.x))
         has_left = self._has_grown(min(INFINITE_BOUND, largest_number**HUGE_POWER), least_size=1)
         has_left |= ~point.running & self._has_grown(LOST_GROWTH)
         # Only on a box do the bounds alone show that nothing is in the way.
         if problem.is_box and not point.multipliers.size:
-            has_left |= point.value < -(largest_number**BOTTOMLESS_POWER)
-        return has_left & (-climbs.sum() >= STILL_FALLING * self.fall) & (self.fall > 0)
+            has_left |= is_bottomless
+        # Most losses are bounded by zero, however long they fall as a logarithm does.
+        has_fallen = (self.fall > 0) & (point.value < 0)
+        return has_left & (-climbs.sum() >= STILL_FALLING * self.fall) & has_fallen
 
     def is_suspect(self, pull: jax.Array, is_flat: jax.Array) -> jax.Array:
         """Whether a small residual may be due only to distance, given the projected gradient.
