@@ -12,6 +12,7 @@ nav:
   - plots.md
   - derivatives.md
   - batches.md
+  - gpu.md
   - sparse.md
   - cones.md
   - cvxpy.md
