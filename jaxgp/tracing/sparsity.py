@@ -106,7 +106,7 @@ def _results(jaxpr: Jaxpr, eqn: Any, inputs: list[Entry], width: int) -> list[En
 
 def _tables(jaxpr: Jaxpr, eqn: Any, inputs: list[Entry], width: int) -> list[Table] | None:
     """The tables of the results, or None for an operation that is not understood."""
-    name, shape, given = eqn.primitive.name, eqn.outvars[0].aval.shape, [t for t, _ in inputs]
+    name, shape, given = operation_of(eqn)[0], eqn.outvars[0].aval.shape, [t for t, _ in inputs]
     shapes = [atom.aval.shape for atom in eqn.invars]
     spread = lambda table, own: copied(table, np.broadcast_to(numbered(own), shape))
     if name in _COPYING | _SCATTERING and (moved := _of_move(jaxpr, eqn, inputs, width)):
