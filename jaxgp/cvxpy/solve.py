@@ -74,7 +74,7 @@ class Forms:
         if options.hopeful:
             status = first_status((is_settled, first.status), otherwise=UNFINISHED)
             return first.replace(status=status)
-        first = _refuted_above(first, excess.at_most, tol)
+        is_feasible, first = first.success, _refuted_above(first, excess.at_most, tol)
         if options.unrolled:
             # Only a dense method can be unrolled, and the other form may be too large for one.
             is_doubtful = ~is_settled & ~has_point(first.status)
@@ -88,6 +88,7 @@ class Forms:
             second = _refuted_above(second, self._excess(second, inputs, tol).at_least, tol)
             is_lower = self._value(first, inputs) < self._value(second, inputs)
             stands = has_point(second.status) & ~second.success & (first.success | is_lower)
+            stands |= is_feasible & ~has_point(second.status) & (second.status != Status.UNBOUNDED)
             better = select(is_settled | stands, first, second)
             return better.replace(steps=first.steps + second.steps)
 
@@ -126,6 +127,8 @@ def _solve(
 ) -> Solution:
     solve = solve_lp if P is None else functools.partial(solve_qp, P)
     solution = solve(q, **constraints, warm_start=start, **options.keywords)
+    # Under `Smoothed`, an empty array can gain a batch axis when it is differentiated.
+    solution = jax.tree.map(lambda leaf: leaf if leaf.size else jnp.zeros_like(leaf), solution)
     return solution.replace(value=solution.value + offset)
 
 

@@ -118,3 +118,10 @@ def test_only_a_model_that_may_need_it_compiles_a_second_solve(matrix, safe):
     x, b = cp.Variable(3), cp.Parameter(4)
     layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - b))), [b], [x])
     assert [layer._forms.is_safe(np.dtype(dtype)) for dtype in "fd"] == safe
+
+
+@pytest.mark.slow
+def test_a_smoothed_gradient_of_a_batch_passes_both_forms():
+    layer = regression(12, 4, True)
+    total = lambda A: layer(A, np.ones((2, 12)), derivative=jaxgp.Smoothed(0.1))[0].sum()
+    assert jax.eval_shape(jax.grad(total), np.ones((12, 4))).shape == (12, 4)
