@@ -185,9 +185,10 @@ def test_the_pattern_of_any_composition_covers_its_jacobian(seed):
 
 
 @pytest.mark.slow
-def test_a_constraint_from_a_table_is_met_by_its_rule():
+@pytest.mark.parametrize("start", [0.0, 0.5])
+def test_a_constraint_from_a_table_is_met_by_its_rule(start):
     constraint = jaxgp.Nonlinear(ineq=lambda x: 1 - looked_up(x))
-    solution = jaxgp.minimize(lambda x: x @ x, np.full(120, 0.5), constraint, tol=1e-5)
+    solution = jaxgp.minimize(lambda x: x @ x, np.full(120, start), constraint, tol=1e-5)
     assert solution.success
     np.testing.assert_allclose(solution.x, np.arcsinh(1), atol=1e-4)
 

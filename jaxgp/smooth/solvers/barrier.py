@@ -229,6 +229,8 @@ def _search(
     reached = jnp.where(trial.accepted, reached, violation)
     funnel = select(lowers_value, funnel, funnel.narrowed(reached))
     is_misled = (-trial.size * stretch < SHORT_STEP * violation**2) & (violation > eps**0.5)
+    # Rows that are met to the tolerance need no restoring, however rough their values are.
+    is_misled &= largest(misses) > problem.tol
     funnel = select(is_misled & (at.give == 0), funnel.closed(reached), funnel)
     width = jnp.where(escapes, jnp.inf, funnel.width)
     return trial, reached, funnel._replace(width=width, escapes=funnel.escapes + escapes)
