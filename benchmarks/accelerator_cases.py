@@ -103,11 +103,13 @@ def decay_fits(seed, batch, dtype):
         gradient = np.einsum("bm,bmn->bn", misfit, J)
         if "bars" not in answer:
             return _largest(gradient)
-        is_free = (lb < x) & (x < ub)
+        has_effect = J.any(axis=1)
+        is_free = (lb < x) & (x < ub) & has_effect
         variance = (misfit**2).sum(1) / (y.shape[1] - is_free.sum(1))
         spread = np.linalg.pinv(np.nan_to_num(J) * is_free[:, None])
         bars = np.sqrt(variance[:, None] * (spread**2).sum(2)) * is_free
-        are_right = (abs(answer["bars"] - bars) <= ERROR_BAR_SHARE * bars).all(1)
+        bars = np.where(has_effect, bars, np.inf)
+        are_right = np.isclose(answer["bars"], bars, rtol=ERROR_BAR_SHARE, atol=0).all(1)
         return np.where(are_right, _largest(x - np.clip(x - gradient, lb, ub)), np.inf)
 
     return Case(solve, [data["y"].astype(dtype)], errors, peer)

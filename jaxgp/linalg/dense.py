@@ -7,7 +7,7 @@ call them inside a `custom_jvp` or a `custom_linear_solve`.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def lu_solve(factored: tuple[jax.Array, jax.Array], right: jax.Array) -> jax.Arr
 @one_at_a_time
 def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Orthonormal columns `Q` and a square triangle `R` with `QR = matrix`, for a tall matrix."""
-    by_lapack = lambda: tuple(lax.linalg.qr(matrix, full_matrices=False))
+    by_lapack: Callable[[], Any] = lambda: tuple(lax.linalg.qr(matrix, full_matrices=False))
     return control.on_cpu_or(by_lapack, lambda: householder_qr(matrix))
 
 
@@ -74,7 +74,7 @@ def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """
     # LAPACK may never return from an infinity.
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-    by_lapack = lambda: tuple(lax.linalg.svd(matrix, full_matrices=False))
+    by_lapack: Callable[[], Any] = lambda: tuple(lax.linalg.svd(matrix, full_matrices=False))
     return control.on_cpu_or(by_lapack, lambda: jacobi_svd(matrix))
 
 

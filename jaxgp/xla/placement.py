@@ -11,7 +11,7 @@ def committed_device(data: PyTree) -> Any:
     """A device that some array was put on by name, which `jit` then runs on; or None."""
     for leaf in jax.tree.leaves(data):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+            return next(iter(leaf.sharding.addressable_devices), None)
     return None
 
 
