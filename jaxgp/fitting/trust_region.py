@@ -43,8 +43,8 @@ class Region(NamedTuple):
         """The model's minimum and its damping, with `μ/sizes²` added until it lies inside.
 
         `μ` follows Hebden's iteration (1973), with the curvature along the step, which is known.
-        The undamped step of a trial, whose `size` is above one, may go anywhere. So may
-        any step of a linear fit, whose model is exact.
+        The undamped step of a trial, whose `size` is above one, may go anywhere. So may any step
+        of a linear fit, whose model is exact.
         """
         if is_affine(self.problem.objective.function.program):
             return minimum_at(damping), damping

@@ -185,6 +185,15 @@ def test_dependent_columns_succeed_in_float32():
     assert fit_linear(A, b, np.ones((64, 4), "f"))[1].all()
 
 
+@pytest.mark.slow
+def test_the_rounding_of_an_exact_fit_with_spare_parameters_is_no_gain():
+    rng, start = np.random.default_rng(0), np.zeros(8, "f")
+    solve = jax.jit(lambda A, b: jaxgp.least_squares(lambda x: A @ jnp.exp(x) - b, start).success)
+    matrices = np.float32(rng.normal(size=(200, 3, 8)))
+    targets = np.float32(matrices.sum(axis=2) + 0.1 * rng.normal(size=(200, 3)))
+    assert np.mean(list(map(solve, matrices, targets))) > 0.95
+
+
 def pose_residuals(x, points, targets):
     twist = 2 * jnp.cross(x["turn"][None, 1:], points)
     turned = points + x["turn"][0] * twist + jnp.cross(x["turn"][None, 1:], twist)

@@ -23,8 +23,8 @@ LARGEST_GAIN = 5e-3
 RIDGE = 32
 # A direction within these factors of the ridge may be such a dependence, or is blurred by it.
 DEPENDENT, BLURRED = 1.1, 1.5
-# A pivot below epsilon to this power is weak.
-WEAK_POWER = 0.38
+# A pivot below epsilon to the first power can hide a gain, and one below the second is weak.
+SOFT_POWER, WEAK_POWER = 1 / 3, 0.38
 # A fit is exact if its residuals are within this many epsilons of their terms.
 EXACT = 4
 # The shift on a Hessian's diagonal falls from the ridge to its square in this many rounds.
@@ -53,12 +53,16 @@ class NewtonStep(NamedTuple):
     @property
     def move(self) -> jax.Array:
         """The step."""
-        return -(self.basis @ jnp.where(self.roots > 0, self.point.gradient, 0)) @ self.basis
+        return -self._slopes @ self.basis
 
     @property
     def gain(self) -> jax.Array:
         """The fall that the model foretells."""
-        return -self.point.gradient @ self.move / 2
+        return self._slopes @ self._slopes / 2
+
+    @property
+    def _slopes(self) -> jax.Array:
+        return self.basis @ jnp.where(self.roots > 0, self.point.gradient, 0)
 
     def is_needless(self) -> jax.Array:
         """Whether the step is within the tolerance, or the value is zero to rounding."""
@@ -77,7 +81,12 @@ class NewtonStep(NamedTuple):
         ridges = 1 / (RIDGE * eps * jnp.linalg.norm(rows, axis=1))
         # An exact dependence stands apart. Beside a weak direction, it is likelier a weaker one.
         is_hidden = jnp.any(is_weak & (ridges > DEPENDENT)) & jnp.any(is_weak & (ridges < BLURRED))
-        is_high = self.gain > LARGEST_GAIN * jnp.abs(self.point.value)
+        # The solver has gained what stiff directions offer. Their rounding counts only beside a
+        # soft one, whose large terms cause it.
+        is_soft = jnp.abs(diagonal(rows)) > eps**-SOFT_POWER
+        gain = largest(jnp.where(is_soft, self._slopes**2 / 2, 0))
+        gain = jnp.where(jnp.any(is_soft & (ridges > DEPENDENT)), self.gain, gain)
+        is_high = gain > LARGEST_GAIN * jnp.abs(self.point.value)
         # A user who loosens the tolerance does not care for the last digits.
         is_strict = self.problem.tol <= DEFAULT_TOL[self.net.dtype]
         return (is_high | is_hidden) & is_strict & ~self.is_needless()
