@@ -19,6 +19,8 @@ from jaxgp.xla import control
 
 # A success leaves at most this share of the value to gain.
 LARGEST_GAIN = 5e-3
+# A step that would gain this share shows a value on its way to zero, whatever else is hidden.
+VANISHING = 0.25
 # A ridge of this many epsilons keeps the rounding of an exact dependence from passing for a gain.
 RIDGE = 32
 # A direction within these factors of the ridge may be such a dependence, or is blurred by it.
@@ -64,12 +66,12 @@ class NewtonStep(NamedTuple):
     def _slopes(self) -> jax.Array:
         return self.basis @ jnp.where(self.roots > 0, self.point.gradient, 0)
 
-    def is_needless(self) -> jax.Array:
-        """Whether the step is within the tolerance, or the value is zero to rounding."""
+    def is_needless(self, is_trusted: jax.Array | bool = True) -> jax.Array:
+        """Whether the value is zero to rounding, or a trusted step is within the tolerance."""
         x, eps = self.point.x, epsilon(self.net)
         rounding = jnp.minimum((EXACT * eps * (self.roots @ jnp.abs(x))) ** 2, eps * self.net)
         is_short = largest(self.move / self.problem.sizes(x)) <= self.problem.tol
-        return is_short | (2 * jnp.abs(self.point.value) <= rounding)
+        return (is_short & is_trusted) | (2 * jnp.abs(self.point.value) <= rounding)
 
     def shows_more_to_gain(self) -> jax.Array:
         """Whether the value is well above the model's least, or rounding hides by how much."""
@@ -89,7 +91,8 @@ class NewtonStep(NamedTuple):
         is_high = gain > LARGEST_GAIN * jnp.abs(self.point.value)
         # A user who loosens the tolerance does not care for the last digits.
         is_strict = self.problem.tol <= DEFAULT_TOL[self.net.dtype]
-        return (is_high | is_hidden) & is_strict & ~self.is_needless()
+        is_trusted = ~is_hidden | (self.gain > VANISHING * jnp.abs(self.point.value))
+        return (is_high | is_hidden) & is_strict & ~self.is_needless(is_trusted)
 
 
 def hides_a_gain(problem: Problem, point: State, scale: Scale, wanted: jax.Array) -> jax.Array:
