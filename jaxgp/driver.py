@@ -1,5 +1,6 @@
 """The one loop that runs every solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -11,8 +12,6 @@ from jaxgp.core.progress import ProgressBar
 from jaxgp.core.size import require_size
 from jaxgp.core.solution import History
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
-from jaxgp.xla.kernels import small_parts_together
 
 State = TypeVar("State")
 
@@ -25,21 +24,14 @@ class Run(NamedTuple, Generic[State]):
     history: History | None
 
 
-class Rounds(NamedTuple):
-    """For a method that takes rounds of cheap steps, with costly upkeep after each round.
+class Upkeep(NamedTuple, Generic[State]):
+    """Costly work, such as a check, that follows each round of cheap steps.
 
-    A batch then moves in lockstep, so that it does the upkeep together. Steps and upkeep also
-    reach problems that wait for the others, and must leave those as they are.
-
-    Attributes:
-        ready: Whether a state can take a step before the next upkeep.
-        renew: The upkeep.
-        halt: Given a state and a flag, stops the state if the flag is set.
+    In a batch on an accelerator, a problem that `is_due` waits, so that all do the work together.
     """
 
-    ready: Callable[[Any], jax.Array]
-    renew: Callable[..., Any]
-    halt: Callable[[Any, jax.Array], Any]
+    is_due: Callable[[State], jax.Array]
+    do: Callable[[State], State]
 
 
 def run(
@@ -52,14 +44,14 @@ def run(
     history: bool = False,
     progress: bool = False,
     unrolled: bool = False,
-    rounds: Rounds | None = None,
+    upkeep: Upkeep[State] | None = None,
     steps_spent: jax.Array | int = 0,
 ) -> Run[State]:
     """Apply `step` while `running` holds, until the count of steps reaches `max_steps`.
 
     `describe` gives a state's row of the history, with at least `x`, `value`, `residual` and
     `step_size`. It is called only for `history` and `progress`. With `unrolled`, the loop has a
-    fixed length, so that reverse mode can pass through it.
+    fixed length and no `upkeep`, so that reverse mode can pass through it.
     """
     bar = ProgressBar(max_steps) if progress else None
 
@@ -73,18 +65,13 @@ def run(
     def advance(now: Run[State]) -> Run[State]:
         return arrive(now, step(now.state), now.steps + 1)
 
-    def go_round(now: Run[State]) -> Run[State]:
-        assert rounds is not None
-        steps_next = lambda now: rounds.ready(now.state) & (now.steps < max_steps)
+    can_step = lambda now: running(now.state) & (now.steps < max_steps)
 
-        def advance_together(now: Run[State]) -> Run[State]:
-            state = rounds.halt(now.state, rounds.ready(now.state) & (now.steps >= max_steps))
-            return arrive(now, step(state), now.steps + rounds.ready(state))
-
-        now = control.while_loop(lambda now: any_in_batch(steps_next(now)), advance_together, now)
-        state = rounds.renew(now.state)
-        state = rounds.halt(state, rounds.ready(state) & (now.steps >= max_steps))
-        return arrive(now, state, now.steps)
+    def go_round(upkeep: Upkeep[State], now: Run[State]) -> Run[State]:
+        now = control.while_loop(
+            lambda now: can_step(now) & ~upkeep.is_due(now.state), advance, now
+        )
+        return arrive(now, upkeep.do(now.state), now.steps)
 
     def fill(entry: Any) -> jax.Array:
         return jnp.broadcast_to(entry, (max_steps + 1, *jnp.shape(entry)))
@@ -96,14 +83,14 @@ def run(
         require_size("The history", (max_steps + 1, width), "Lower max_steps, or drop history.")
         rows = History(jax.tree.map(fill, first))
     now = Run(start, jnp.asarray(steps_spent, jnp.int32), rows)
-    if rounds:
-        now = now._replace(state=small_parts_together(start))
-        now = control.while_loop(lambda now: any_in_batch(running(now.state)), go_round, now)
-    elif unrolled:
+    if unrolled:
         once = lambda _, now: select(running(now.state), advance(now), now)
         now = control.repeat(max_steps, once, now)
+    elif upkeep:
+        goes_on = lambda now: can_step(now) | (running(now.state) & upkeep.is_due(now.state))
+        now = control.while_loop(goes_on, functools.partial(go_round, upkeep), now)
     else:
-        now = control.while_loop(lambda r: running(r.state) & (r.steps < max_steps), advance, now)
+        now = control.while_loop(can_step, advance, now)
     if bar:
         bar.close(now.steps)
     last = lambda column: column[jnp.minimum(jnp.arange(max_steps + 1), now.steps)]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest, quotient
+from jaxgp.linalg import lapack
 from jaxgp.xla import control
 
 Halves = tuple[jax.Array, jax.Array]
@@ -63,7 +64,7 @@ def _next_pairs(top: jax.Array, bottom: jax.Array) -> Halves:
 
 def householder_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The thin QR of a tall matrix. The library finds the reflections, and this multiplies them."""
-    (length, count), (packed, weights) = matrix.shape, jnp.linalg.qr(matrix, mode="raw")
+    (length, count), (packed, weights) = matrix.shape, lapack.reflections(matrix)
     identity = jnp.eye(length, count, dtype=matrix.dtype)
 
     def reflect(basis: jax.Array, mirror: Halves) -> tuple[jax.Array, None]:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.arrays import diagonal, epsilon
-from jaxgp.linalg.dense import Result, cholesky, cholesky_solve, one_at_a_time, qr
+from jaxgp.linalg.dense import Result, cholesky, cholesky_solve, qr
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.batching import any_in_batch, one_at_a_time
 
 # A pivot below epsilon to this power of its diagonal has lost half of its digits.
 LEAST_PIVOT_POWER = 0.5

@@ -10,13 +10,12 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.driver import run
+from jaxgp.driver import Upkeep, run
 from jaxgp.qp.checks.residual import kkt_residual
 from jaxgp.qp.monitor import Monitor
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.qp.units import units_to_check_in
-from jaxgp.xla.kernels import without_hoisting
 
 
 class Prepared(NamedTuple):
@@ -69,44 +68,40 @@ def attempt(
         shared = {"x": point.x, "value": qp.objective(point.x), "residual": kkt_residual(qp, point)}
         return shared | solver.record(work, state)
 
-    if solver.rounds:
+    if solver.ends_by_itself:
         end = loop(
             functools.partial(solver.step, work),
-            solver.rounds.halt(first, is_refused),
-            running=lambda state: state.status == RUNNING,
+            first,
+            running=lambda state: (state.status == RUNNING) & ~is_refused,
             describe=describe,
-            rounds=solver.rounds._replace(renew=functools.partial(solver.rounds.renew, work)),
+            upkeep=Upkeep(lambda state: state.is_due, functools.partial(solver.renew, work)),
         )
         point, certificate, is_clean, *_ = solver.propose(qp, work, end.state)
         verdict, residual = refusal, None
     else:
         frame = units_to_check_in(jax.lax.stop_gradient(qp))
         monitor = Monitor(solver, qp, work, first, options.tol, frame)
-        begun = monitor.begin(
-            options.max_steps, checked=solver.seeks_start or not options.max_steps
-        )
-        step, rounds = monitor.in_rounds() if solver.waits_for_checks else (monitor.step, None)
+        checks = Upkeep(lambda watched: watched.is_due, monitor.check)
         end = loop(
-            step,
-            rounds.halt(begun, is_refused) if rounds else begun,
-            rounds=rounds,
+            monitor.step,
+            monitor.begin(checked=solver.seeks_start or not options.max_steps),
             running=lambda watched: (watched.findings.status == RUNNING) & ~is_refused,
             describe=lambda watched: describe(watched.state),
+            upkeep=checks if monitor.saves_checks else None,
         )
-        state, (point, residual, certificate, *_, verdict), *_ = end.state
+        state, (point, residual, certificate, *_, verdict), _ = end.state
         is_clean = True
         if options.unrolled:
             point, residual = solver.propose(qp, work, state).point, None
     if residual is None:
         point = qp.within_bounds(point)
         residual = kkt_residual(*jax.lax.stop_gradient((qp, point)))
-    steps = without_hoisting(end.steps)
     status = first_status(
         (is_refused, refusal),
         ((verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED), verdict),
         ((residual <= options.tol) & is_clean, Status.SUCCESS),
-        (steps >= options.max_steps, Status.MAX_STEPS),
+        (end.steps >= options.max_steps, Status.MAX_STEPS),
         otherwise=Status.STALLED,
     )
     on_face = jnp.asarray(solver.ends_on_face(verdict == Status.SUCCESS))
-    return Outcome(point, certificate, status, residual, steps, on_face, end.history)
+    return Outcome(point, certificate, status, residual, end.steps, on_face, end.history)

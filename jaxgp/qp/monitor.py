@@ -1,21 +1,20 @@
 """What surrounds a method's steps: stopping, the best point, giving up, and what follows a ray."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.driver import Rounds
 from jaxgp.qp.checks.certificates import Proof, check_certificate, no_certificate
 from jaxgp.qp.checks.residual import feasibility, kkt_residual
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.xla import control
-from jaxgp.xla.kernels import together, without_hoisting
+from jaxgp.xla.kernels import without_hoisting
 
 # Steps without progress before giving up. A barrier method can drift for dozens, and recover.
 _PATIENCE = 60
@@ -45,14 +44,11 @@ class Findings(NamedTuple):
 
 
 class Watched(NamedTuple):
-    """A method's state, with what the monitor knows."""
+    """A method's state, with what the monitor knows, and whether the last step awaits its check."""
 
     state: Any
     findings: Findings
-    # The steps that are left, if checks can be saved, since the last step must be checked.
-    left: jax.Array | None
-    # In rounds: whether the last step awaits its check.
-    is_due: Any = None
+    is_due: Any = np.False_
 
 
 class Monitor(NamedTuple):
@@ -68,58 +64,36 @@ class Monitor(NamedTuple):
     tol: jax.Array
     frame: tuple[QP, jax.Array, jax.Array, jax.Array]
 
-    def begin(self, steps: int, *, checked: bool) -> Watched:
+    def begin(self, *, checked: bool) -> Watched:
         """The first state. To have it `checked` compiles the checks a second time."""
         proposal = jax.lax.stop_gradient(self.solver.propose(self.qp, self.work, self.first))
         unknown, nothing = jnp.full_like(self.tol, jnp.inf), no_certificate(self.qp)
         counts = *[jnp.bool_(False)] * 3, jnp.int32(0), jnp.int32(RUNNING)
         findings = Findings(proposal.point, unknown, nothing, *counts)
-        if checked:
-            findings = self._review(proposal, findings)
-        left = None if proposal.is_passing is None else jnp.int32(steps)
-        return Watched(
-            self.first, findings, left, jnp.bool_(False) if self.solver.waits_for_checks else None
-        )
+        return Watched(self.first, self._review(proposal, findings) if checked else findings)
+
+    @property
+    def saves_checks(self) -> bool:
+        """Whether the method tells when it is only on its way, so that a check is not due."""
+        return self.solver.propose(self.qp, self.work, self.first).is_passing is not None
 
     def step(self, watched: Watched) -> Watched:
-        """Take a step. Once only a feasible point is missing, drop `q` and restart."""
-        (state, before, left, _), work = watched, self._work(watched)
-        state = self.solver.step(work, state)
-        proposal = self.solver.propose(self.qp, work, state)
-        review = lambda: self._review(proposal, before)
-        if left is None or proposal.is_passing is None:
-            after = review()
-        else:
-            left, unchecked = left - 1, before._replace(idle=jnp.zeros_like(before.idle))
-            after = control.cond(proposal.is_passing & (left > 0), lambda: unchecked, review)
-        watched = Watched(self._restarted(state, before, after), after, left)
-        return watched if self.solver.unrollable else together(watched)
+        """Take a step, with `q` dropped once only a feasible point is missing."""
+        work, findings = self._work(watched), watched.findings
+        state = self.solver.step(work, watched.state)
+        is_passing = self.solver.propose(self.qp, work, state).is_passing
+        if is_passing is None:
+            return self.check(Watched(state, findings))
+        return Watched(state, findings._replace(idle=findings.idle * ~is_passing), ~is_passing)
 
-    def in_rounds(self) -> tuple[Callable[[Watched], Watched], Rounds]:
-        """`step` in two parts: steps until a check is due, and the check between those rounds."""
-        is_running = lambda watched: watched.findings.status == RUNNING
-        ready = lambda watched: is_running(watched) & ~watched.is_due
-        propose = lambda watched, state: self.solver.propose(self.qp, self._work(watched), state)
-
-        def step(watched: Watched) -> Watched:
-            assert watched.left is not None
-            state, left = self.solver.step(self._work(watched), watched.state), watched.left - 1
-            is_due = ~jnp.asarray(propose(watched, state).is_passing) | (left <= 0)
-            new = select(ready(watched), (state, left, is_due), (watched.state, *watched[2:]))
-            return together(Watched(new[0], watched.findings, *new[1:]))
-
-        def check(watched: Watched) -> Watched:
-            state, before, left, is_due = watched
-            found = self._review(propose(watched, state), before)
-            after = select(is_running(watched) & is_due, found, before)
-            state = self._restarted(state, before, after)
-            return together(Watched(state, after, left, jnp.zeros_like(is_due)))
-
-        def halt(watched: Watched, flag: jax.Array) -> Watched:
-            status = first_status((flag, Status.MAX_STEPS), otherwise=watched.findings.status)
-            return watched._replace(findings=watched.findings._replace(status=status))
-
-        return step, Rounds(ready, check, halt)
+    def check(self, watched: Watched) -> Watched:
+        """Check the last step. If it leaves only a feasible point missing, restart."""
+        before = watched.findings
+        after = self._review(
+            self.solver.propose(self.qp, self._work(watched), watched.state), before
+        )
+        restarts = after.seeks_point & ~before.seeks_point & (after.status == RUNNING)
+        return Watched(select(restarts, self.first, watched.state), after)
 
     def _work(self, watched: Watched) -> Any:
         problem, keeps_cost = self.work.problem, ~watched.findings.seeks_point
@@ -129,10 +103,6 @@ class Monitor(NamedTuple):
         given = jax.lax.stop_gradient((self.qp, self.frame, proposal, before, self.tol))
         # A derivative through the steps is that of the last iterate, so those must not start anew.
         return _review(*given, may_doubt=not self.solver.unrollable)
-
-    def _restarted(self, state: Any, before: Findings, after: Findings) -> Any:
-        restarts = after.seeks_point & ~before.seeks_point & (after.status == RUNNING)
-        return select(together(restarts), self.first, state)
 
 
 def _review(
@@ -146,9 +116,9 @@ def _review(
     residual = _larger_residual((qp, balanced), (own, point), is_lopsided)
     is_solved = proposal.is_clean & (residual <= tol) & ~before.seeks_point
     prove = lambda: check_certificate(qp, balanced.x, claim, tol)
-    # With sparse matrices the proofs cost as much as a step, and a solution needs none.
+    # The proofs can cost as much as a step, and a solution needs none.
     unproven = lambda: Proof(claim, jnp.int32(RUNNING), jnp.bool_(False))
-    proof = control.cond(is_solved, unproven, prove) if qp.kkt.is_sparse else prove()
+    proof = control.cond(is_solved, unproven, prove)
     certificate = proof.certificate._replace(bounds=proof.certificate.bounds / unit, direction=ray)
 
     finds_ray = proof.has_ray & ~before.seeks_point

@@ -53,7 +53,7 @@ def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options
     vectors = {name: getattr(qp, name) for name in VECTORS}
     joined = first((options.solver, qp.matrices()), vectors, start, options)
     outcome = joined.split()
-    if not options.solver.rounds:
+    if not options.solver.ends_by_itself:
         return outcome
     if options.hopeful:
         status = first_status((_is_undecided(outcome), UNFINISHED), otherwise=outcome.status)

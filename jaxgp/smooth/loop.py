@@ -6,19 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgp import driver
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.driver import run as drive
 from jaxgp.smooth.checks.monitor import Monitor, Watch
 from jaxgp.smooth.checks.scale import Scale
 from jaxgp.smooth.conflict import conflicting_rows
 from jaxgp.smooth.method import MOST_TRIALS, Start, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.start import first_state, typical_sizes
-from jaxgp.xla import control, packing
-from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla import control
 from jaxgp.xla.reductions import fold
 
 
@@ -50,19 +49,7 @@ def run(
     fixed, first_value = lax.stop_gradient((problem, state.value))
     monitor = Monitor(fixed, solver, options.max_steps, first_value)
 
-    def step(watch: Watch) -> Watch:
-        # In a batch, a problem that waits for the others must not keep their inner loops busy.
-        waiting = watch.due | (watch.status != RUNNING)
-        state = watch.state._replace(
-            status=first_status((waiting, Status.STALLED)),
-            has_passed=~waiting & monitor.is_on_trial(watch) & (watch.trials == 0),
-        )
-        return monitor.observe(watch, solver.advance(problem, state))
-
-    if options.history or options.progress or options.unrolled:
-        watch, history = _step_by_step(step, monitor, monitor.begin(state), problem, options)
-    else:
-        watch, history = _in_rounds(step, monitor, monitor.begin(state), options), None
+    watch, history = _iterate(problem, monitor, monitor.begin(state), options)
     watch = watch._replace(status=monitor.confirm(*lax.stop_gradient((watch, state.x))))
     point = watch.state._replace(own=None) if options.unrolled else watch.best.point
     point, residual = point._replace(status=watch.status), watch.best.errors.residual
@@ -72,26 +59,20 @@ def run(
     return Outcome(point, residual, watch.scale, problem.typical, steps, memory, history, conflict)
 
 
-def _in_rounds(step: PyTree, monitor: Monitor, first: Watch, options: Options) -> Watch:
-    """With no rows to write, a batch steps until all are due, and is reviewed together."""
-    packer = packing.Packer(first)
-    pack, unpack = packer.pack, packer.unpack
-    is_open = lambda packed: unpack(packed).status == RUNNING
-    can_step = lambda packed: is_open(packed) & ~unpack(packed).due
-    steps = lambda packed: control.while_loop(can_step, lambda p: pack(step(unpack(p))), packed)
-    end = drive(
-        lambda packed: pack(monitor.review(unpack(steps(packed)))),
-        pack(first),
-        running=lambda packed: any_in_batch(is_open(packed)),
-        describe=lambda _: {},
-        max_steps=options.max_steps + MOST_TRIALS + 1,
-    )
-    return unpack(end.state)
-
-
-def _step_by_step(
-    step: PyTree, monitor: Monitor, first: Watch, problem: Problem, options: Options
+def _iterate(
+    problem: Problem, monitor: Monitor, first: Watch, options: Options
 ) -> tuple[Watch, History | None]:
+    solver, is_running = options.solver, lambda watch: watch.status == RUNNING
+
+    def step(watch: Watch) -> Watch:
+        # In a batch, a problem that waits for the others must not keep their inner loops busy.
+        waiting = watch.due | ~is_running(watch)
+        state = watch.state._replace(
+            status=first_status((waiting, Status.STALLED)),
+            has_passed=~waiting & monitor.is_on_trial(watch) & (watch.trials == 0),
+        )
+        return monitor.observe(watch, solver.advance(problem, state))
+
     def step_and_review(watch: Watch) -> Watch:
         watch = step(watch)
         # A review never changes the solver's state, so reverse mode can pass it by.
@@ -101,20 +82,23 @@ def _step_by_step(
     def describe(watch: Watch) -> dict[str, PyTree]:
         state = watch.state
         shared = {"x": state.x, "value": state.value, "step_size": state.step_size}
-        return shared | {"residual": watch.errors.residual} | options.solver.record(problem, state)
+        return shared | {"residual": watch.errors.residual} | solver.record(problem, state)
 
-    watch, _, history = drive(
-        step_and_review,
-        monitor.review(first),
-        running=lambda watch: watch.status == RUNNING,
+    watch, _, history = driver.run(
+        step_and_review if options.unrolled else step,
+        monitor.review(first) if options.unrolled else first,
+        running=is_running,
         describe=describe,
-        max_steps=options.max_steps + (0 if options.unrolled else MOST_TRIALS),
+        max_steps=options.max_steps + (0 if options.unrolled else MOST_TRIALS + 1),
         history=options.history,
         progress=options.progress,
         unrolled=options.unrolled,
+        upkeep=driver.Upkeep(lambda watch: watch.due, monitor.review),
     )
-    rows = jnp.minimum(jnp.arange(options.max_steps + 1), _counted_steps(watch, options))
-    return watch, jax.tree.map(lambda column: column[rows], history)
+    if history:
+        rows = jnp.minimum(jnp.arange(options.max_steps + 1), _counted_steps(watch, options))
+        history = jax.tree.map(lambda column: column[rows], history)
+    return watch, history
 
 
 def _counted_steps(watch: Watch, options: Options) -> jax.Array:

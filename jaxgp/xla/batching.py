@@ -4,6 +4,7 @@ A plain `vmap` of a loop runs every problem until the slowest ends, and leaves a
 a CPU takes the batch a few problems at a time, and an accelerator takes all of it at once.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import TypeVar
@@ -17,9 +18,11 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.progress import ProgressBar
 from jaxgp.core.settings import own_settings
 from jaxgp.xla import control
-from jaxgp.xla.internals import Function, by_platform
+from jaxgp.xla.deferred import by_platform, with_forms
+from jaxgp.xla.internals import Function
 from jaxgp.xla.kernels import without_hoisting
 from jaxgp.xla.sharding import on_each_device, pad_batch, spread_of
+from jaxgp.xla.whole import can_be_whole, whole
 
 T = TypeVar("T")
 # Makes a function of a batch from one of a problem and the axes to map, as `jax.vmap` does.
@@ -31,10 +34,10 @@ GATHERED_SHARE, LEAST_GATHERED = 16, 64
 
 
 def chunked(function: Function, width: int, prepare: Function | None = None) -> Function:
-    """Return `function` with a `vmap` rule that on a CPU maps `width` problems at a time.
+    """Return `function`, whole if it can be, and with a `vmap` rule that suits the platform.
 
-    With `prepare`, the result computes `function(prepare(first), *rest)`, and a batch that shares
-    `first` prepares it once.
+    A CPU maps whole solves one by one, and others `width` at a time. With `prepare`, the result
+    computes `function(prepare(first), *rest)`, and a batch that shares `first` prepares it once.
 
     Every traced value must be an argument, not a closure. The result has no reverse-mode
     derivative, so it belongs inside a `custom_jvp` or a `custom_linear_solve`.
@@ -42,20 +45,30 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
     # The rule runs after its caller has returned, so it sets the precision itself.
     function = own_settings(jax.jit(function))
     if prepare is None:
-        return _with_rule(function, function, width)
+        return _with_rule(whole(function), function, width)
     prepare = own_settings(jax.jit(prepare))
-    whole = lambda first, *rest: function(prepare(first), *rest)
-    call = custom_vmap(whole)
+    both = lambda first, *rest: function(prepare(first), *rest)
+    # If the preparation is too large to be whole, the rest may still be.
+    on_cpu = whole(lambda first, *rest: whole(function)(prepare(first), *rest))
+    call = custom_vmap(on_cpu)
 
     @call.def_vmap
     def rule(size: int, batched: list[PyTree], first: PyTree, *rest: PyTree) -> PyTree:
         if any(jax.tree.leaves(batched[0])):
-            return _map(whole, whole, width, batched, (first, *rest))
-        prepared = _with_rule(prepare, prepare, width)(first)
+            return _map(on_cpu, both, width, batched, (first, *rest))
+        prepared = _with_rule(whole(prepare), prepare, width)(first)
         shared = jax.tree.map(lambda _: False, prepared)
-        return _map(function, function, width, [shared, *batched[1:]], (prepared, *rest))
+        return _map(whole(function), function, width, [shared, *batched[1:]], (prepared, *rest))
 
     return call
+
+
+def one_at_a_time(function: Callable[..., T], in_loops: Function | None = None) -> Callable[..., T]:
+    """`chunked`, for a call to a library. A whole loop calls `in_loops` in its place."""
+    one = own_settings(jax.jit(function))
+    on_cpu = functools.partial(with_forms, one, in_loops=own_settings(in_loops)) if in_loops else one
+    call = _with_rule(on_cpu, one, 1)
+    return functools.wraps(function)(lambda *args: call(*args))
 
 
 def seldom(flag: jax.Array, change: Callable[..., T], value: T, *args: PyTree) -> T:
@@ -100,33 +113,29 @@ def _gathered(function: Function, in_axes: PyTree) -> Function:
     return call
 
 
-def _with_rule(
-    on_cpu: Function, full_width: Function, width: int, widen: Widen = jax.vmap
-) -> Function:
-    @custom_vmap
-    def call(*args: PyTree) -> PyTree:
-        if on_cpu is full_width:
-            return on_cpu(*args)
-        return by_platform(on_cpu, full_width, *args)
-
-    call.def_vmap(
-        lambda size, batched, *args: _map(on_cpu, full_width, width, batched, args, widen)
-    )
+def _with_rule(one: Function, plain: Function, width: int, widen: Widen = jax.vmap) -> Function:
+    """`one` solves a problem alone on any platform, and `plain` is its form that can be mapped."""
+    call = custom_vmap(lambda *args: one(*args))
+    call.def_vmap(lambda size, batched, *args: _map(one, plain, width, batched, args, widen))
     return call
 
 
 def _map(
-    on_cpu: Function,
-    full_width: Function,
+    one: Function,
+    plain: Function,
     width: int,
     batched: list[PyTree],
     args: PyTree,
     widen: Widen = jax.vmap,
 ) -> tuple[PyTree, PyTree]:
-    in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    looped = lambda *args: map_in_chunks(on_cpu, args, batched, width)
-    # An outer vmap finds these chunks full already.
-    mapped = _with_rule(looped, widen(full_width, in_axes), 1, widen)
+    def on_cpu(*args: PyTree) -> PyTree:
+        part = lambda flag, leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if flag else leaf
+        if width == 1 or can_be_whole(plain, *jax.tree.map(part, tuple(batched), args)):
+            return map_in_chunks(one, args, batched, 1)
+        return map_in_chunks(plain, args, batched, width)
+
+    at_once = widen(plain, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))
+    mapped = _with_rule(functools.partial(by_platform, on_cpu, at_once), at_once, 1, widen)
     # Every device would repeat a loop over a batch that is sharded.
     mesh, axes = spread_of(_flagged(args, batched))
     outputs = on_each_device(mapped, args, batched, mesh, axes) if axes else mapped(*args)
@@ -152,7 +161,7 @@ def map_in_chunks(
         return function(*jax.tree.unflatten(structure, merged))
 
     if width == 1 and not bar:
-        return without_hoisting(lax.map(one, mapped))
+        return lax.map(one, mapped)
     if is_known and size <= width and not bar:
         return jax.vmap(one)(mapped)
     # Padding compiles the function once, where a remainder would twice.

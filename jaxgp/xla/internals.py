@@ -6,10 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Var
-
-from jaxgp.core.module import PyTree
 
 Function = Callable[..., Any]
 T = TypeVar("T")
@@ -31,51 +28,6 @@ def with_metadata(value: T, **hints: str) -> T:
 
         return set_xla_metadata(value, **hints)
     return value
-
-
-def by_platform(on_cpu: Function, elsewhere: Function, *args: PyTree) -> PyTree:
-    """`lax.platform_dependent`, for functions with the same result types and no traced closures.
-
-    `elsewhere` is traced only when the program is lowered for an accelerator; failing that, now.
-    There is no `vmap` rule, so this belongs inside a `custom_vmap`.
-    """
-    with contextlib.suppress(*CHANGED):
-        traced = jax.jit(on_cpu).trace(*args)
-        # Effects and meshes belong to the trace that is going on now.
-        if _DEFERRED and not traced.jaxpr.effects and jax.sharding.get_abstract_mesh().empty:
-            structure, types = jax.tree.structure(args), tuple(traced.jaxpr.out_avals)
-            flat = lambda *leaves: jax.tree.leaves(
-                elsewhere(*jax.tree.unflatten(structure, leaves))
-            )
-
-            def deferred(*args: PyTree) -> PyTree:
-                results = _DEFERRED.bind(*jax.tree.leaves(args), function=flat, types=types)
-                return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
-
-            return lax.platform_dependent(*args, cpu=jax.jit(on_cpu), default=deferred)
-    return lax.platform_dependent(*args, cpu=on_cpu, default=elsewhere)
-
-
-def _deferred_call() -> Any:
-    """A primitive that calls `function`, and does not trace it before it is lowered."""
-    with contextlib.suppress(*CHANGED):
-        from jax.extend.core import Primitive
-        from jax.interpreters import ad, mlir
-
-        call = lambda *leaves, function, types: function(*leaves)
-        primitive = Primitive("deferred")
-        primitive.multiple_results = True
-        primitive.def_impl(call)
-        primitive.def_abstract_eval(lambda *_, function, types: types)
-        ad.primitive_jvps[primitive] = lambda primals, tangents, function, types: jax.jvp(
-            function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents))
-        )
-        mlir.register_lowering(primitive, mlir.lower_fun(call))
-        return primitive
-    return None
-
-
-_DEFERRED = _deferred_call()
 
 
 def body_of(closed: Any) -> Jaxpr:
@@ -140,6 +92,12 @@ def rewired(jaxpr: Jaxpr, inputs: list[Any], equations: list[Any], outputs: list
     return jaxpr.replace(
         constvars=[], invars=inputs, eqns=equations, outvars=outputs, effects=effects
     )
+
+
+def with_equations(program: Any, equations: list[JaxprEqn]) -> Any:
+    """A jaxpr, closed or not, with other equations. Failing that, callers keep the original."""
+    body = body_of(program).replace(eqns=equations)
+    return body if isinstance(program, Jaxpr) else program.replace(jaxpr=body)
 
 
 def apply_equation(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: Any) -> list[jax.Array]:

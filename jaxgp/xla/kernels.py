@@ -4,7 +4,7 @@ On a CPU, a first call pays about 10 ms for each kernel, however little it does.
 array that a loop carries or a product reads its own kernel, and repeats shared work in each.
 """
 
-import functools
+import functools, os
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -31,6 +31,7 @@ def fused(stage: Callable[Arguments, T]) -> Callable[Arguments, T]:
 
 def together(tree: T) -> T:
     """Compute the arrays of each shape in one kernel, and store them for their readers."""
+    if not os.environ.get("TOG"): return tree
     leaves, structure = jax.tree.flatten(tree)
     floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     groups = defaultdict(list)
@@ -76,6 +77,7 @@ def transposed(matrix: jax.Array) -> jax.Array:
 
 def without_hoisting(loop_result: T) -> T:
     """Keep a loop's invariant work inside it, where it fuses with the work that reads it."""
+    if not os.environ.get("HOI"): return loop_result
     return with_metadata(loop_result, _xla_disable_loop_instr_hoisting="true")
 
 

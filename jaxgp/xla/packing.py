@@ -71,6 +71,7 @@ class Packer(Generic[T]):
 
 def while_loop(running: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`."""
+    if not __import__("os").environ.get("PACK"): return control.while_loop(running, body, start)
     packer = Packer(start)
     step = lambda packed: packer.pack(body(packer.unpack(packed)))
     goes_on = lambda packed: running(packer.unpack(packed))

@@ -96,10 +96,9 @@ class Semidefinite(Cone):
         return np.sqrt(2 - np.eye(self.degree)).astype(like.dtype)
 
 
-@dense.one_at_a_time
 def _scale(S: jax.Array, Z: jax.Array) -> tuple[jax.Array, jax.Array, _Memo]:
     """The left singular vectors and the singular values of `R` (Todd, Toh and Tütüncü, 1998)."""
-    primal, dual = jnp.linalg.cholesky(S), jnp.linalg.cholesky(Z)
+    primal, dual = dense.cholesky(S), dense.cholesky(Z)
     left, point, right = dense.svd(dual.T @ primal)
     factor, inverse = primal @ right.T / jnp.sqrt(point), (dual @ left / jnp.sqrt(point)).T
     basis, sizes, _ = dense.svd(factor)

@@ -6,7 +6,6 @@ import jax
 
 from jaxgp.core.module import Module, PyTree
 from jaxgp.core.solution import Certificate
-from jaxgp.driver import Rounds
 from jaxgp.qp.checks.convexity import is_convex
 from jaxgp.qp.problem import QP, Point
 
@@ -45,11 +44,9 @@ class QPSolver(Module):
     unrollable: ClassVar[bool] = False
     # Whether `init` searches for a feasible start, which may already decide the problem.
     seeks_start: ClassVar[bool] = False
-    # Whether few of its steps need a check, so that a batch should wait and take those together.
-    waits_for_checks: ClassVar[bool] = False
-    # For steps that cost far less than a check: the upkeep between rounds of them. Such a method
-    # keeps its own `status`, and is checked only when that is no longer `RUNNING`.
-    rounds: ClassVar[Rounds | None] = None
+    # Whether its steps cost so much less than a check that it is checked only at its end. Its
+    # state then has a `status`, and says when `renew` `is_due`.
+    ends_by_itself: ClassVar[bool] = False
 
     def suited_to(self, qp: QP) -> "QPSolver":
         """The method in the form that takes this problem. Few take one with `within`."""
@@ -80,6 +77,10 @@ class QPSolver(Module):
 
     def step(self, work: Any, state: Any) -> Any:
         """Take one iteration."""
+        raise NotImplementedError
+
+    def renew(self, work: Any, state: Any) -> Any:
+        """The upkeep between rounds of steps, for a method that `ends_by_itself`."""
         raise NotImplementedError
 
     def propose(self, qp: QP, work: Any, state: Any) -> Proposal:

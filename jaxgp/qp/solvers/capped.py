@@ -5,18 +5,18 @@ it adds `w·g` to the cost, and turns into `g'x >= h`, whose multiplier lies bet
 So a row that is about to reach its cap is turned over, and reaches zero as any other would.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import entry
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.driver import Rounds
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers import dual_active_set as hard
 from jaxgp.qp.solvers.base import Proposal
 from jaxgp.qp.solvers.dual_active_set import DualActiveSet, Factors, State
+from jaxgp.xla import control
 
 
 class Work(NamedTuple):
@@ -59,21 +59,8 @@ class Work(NamedTuple):
         )
 
 
-def _renew(work: Work, state: State) -> State:
-    """Turn the overfull rows over, which leaves them to be released."""
-    state = work.turn(state, work.overfull(state) & (state.status == RUNNING))
-    after = DualActiveSet.rounds.renew(work.seen_from(state), state)
-    waits = (
-        work.overfull(after).any() & (state.status == RUNNING) & (after.status != Status.STALLED)
-    )
-    status = first_status((waits, RUNNING), otherwise=after.status)
-    return after._replace(status=status, ready=after.ready & ~waits)
-
-
 class CappedActiveSet(DualActiveSet):
     """`DualActiveSet`, as it runs on a problem whose last variables are the slacks of `G`."""
-
-    rounds: ClassVar[Rounds] = DualActiveSet.rounds._replace(renew=_renew)
 
     def prepare(self, qp: QP) -> Factors:
         return super().prepare(_without_slacks(qp))
@@ -92,25 +79,42 @@ class CappedActiveSet(DualActiveSet):
         return Work(work, by_row(qp.q[size:], jnp.inf)), state._replace(spent=spent)
 
     def step(self, work: Work, state: State) -> State:  # type: ignore[override]
-        releasing, sign, full = hard.aim(work.seen_from(state), state)
-        rooms = work.caps(state) - jnp.abs(state.multipliers)
-        room = jnp.where(releasing, jnp.inf, jnp.maximum(entry(rooms, state.row), 0))
-        test = lambda state: hard.ratio_test(state, releasing, sign, jnp.minimum(full, room))
+        move, rooms = (
+            hard.aim(work.seen_from(state), state),
+            work.caps(state) - abs(state.multipliers),
+        )
+        room = jnp.where(state.is_releasing, jnp.inf, jnp.maximum(entry(rooms, state.row), 0))
+        move, is_capped = move._replace(size=jnp.minimum(move.size, room)), room < move.size
 
-        move, _ = test(state)
-        size = jnp.where(move.happens, jnp.abs(move.shift), jnp.inf)
-        rates = -sign * state.side * state.column
-        fills = hard.is_moving(rates) & (size * rates > rooms)
-        state = work.turn(state, fills & state.ready & ~releasing)
+        rates = -move.sign * state.side * move.column
+        fills = hard.is_positive(rates) & (hard.ratio_test(state, move).size * rates > rooms)
+        state = work.turn(state, fills & ~state.is_releasing)
+        move = hard.ratio_test(state, move)
 
-        move, progress = test(state)
-        is_full = move.happens & move.completes & (room < full)
-        own = is_full & (jnp.arange(len(rooms)) == state.row)
-        state = work.turn(state, own)
-        state = state._replace(multipliers=jnp.where(own, -move.shift, state.multipliers))
-        move = move._replace(pivots=move.happens & ~is_full)
-        after = hard.take(work.seen_from(state), state._replace(**progress), move, releasing, sign)
-        return after._replace(ready=after.ready & ~(releasing & work.overfull(after).any()))
+        def spend(moved: State) -> State:
+            own = jnp.arange(len(rooms)) == state.row
+            return work.turn(moved, own)._replace(multipliers=jnp.where(own, 0, moved.multipliers))
+
+        def take() -> State:
+            moved = hard.advance(state, move)
+            exchange = lambda: hard.exchange(work.seen_from(state), moved, move)
+            after = control.cond(
+                is_capped & (move.stop == state.row), lambda: spend(moved), exchange
+            )
+            after = hard.carry_on(work.seen_from(after), after, move)
+            is_overfull = state.is_releasing & work.overfull(after).any()
+            return after._replace(is_due=after.is_due | is_overfull)
+
+        return control.cond(jnp.isfinite(move.size), take, lambda: hard.at_dead_end(state))
+
+    def renew(self, work: Work, state: State) -> State:  # type: ignore[override]
+        """Turn the overfull rows over, which leaves them to be released."""
+        is_running = state.status == RUNNING
+        state = work.turn(state, work.overfull(state) & is_running)
+        after = super().renew(work.seen_from(state), state)
+        waits = work.overfull(after).any() & is_running & (after.status != Status.STALLED)
+        status = first_status((waits, RUNNING), otherwise=after.status)
+        return after._replace(status=status, is_due=after.is_due | waits)
 
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:  # type: ignore[override]
         assert state.spent is not None

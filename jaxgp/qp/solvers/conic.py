@@ -79,7 +79,6 @@ class Conic(QPSolver):
     """
 
     dense_only: ClassVar[bool] = False
-    waits_for_checks: ClassVar[bool] = True
 
     def init(
         self, qp: QP, prepared: PyTree, start: Point | None, tol: jax.Array

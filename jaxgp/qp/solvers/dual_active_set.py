@@ -1,20 +1,20 @@
 """The dual active-set method: the fast path for small dense problems."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import arg_near_largest, diagonal, entry, epsilon, finite_part, largest
+from jaxgp.core.module import select
 from jaxgp.core.status import RUNNING, Status, first_status
-from jaxgp.driver import Rounds
 from jaxgp.qp.checks.certificates import candidate, without_noise
 from jaxgp.qp.checks.residual import noise_floor
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import Proposal, QPSolver
-from jaxgp.qp.solvers.tableau import DEPENDENT, Base, Pivot, Tableau, base_table, pivot_on
+from jaxgp.qp.solvers.tableau import DEPENDENT, Base, Tableau, base_table
 from jaxgp.qp.solvers.whitening import Whitening, whiten
-from jaxgp.xla.kernels import fused, small_parts_together, together, transposed
+from jaxgp.xla import control
 from jaxgp.xla.reductions import fold
 
 # Rounds with no pivot, before the proximal iteration is left to the rescue.
@@ -58,7 +58,15 @@ class Anchor(NamedTuple):
 
 
 class State(NamedTuple):
-    """`side` is 1 for a working row at its upper limit, -1 at its lower, and 0 for an equality."""
+    """The working set, and each row's value and multiplier.
+
+    Attributes:
+        side: 1 for a working row at its upper limit, -1 at its lower, and 0 for any other row.
+        row: The row whose multiplier moves next.
+        is_due: Whether the point must be recomputed before the next step.
+        is_fresh: Whether no step has been taken since it was.
+        spent: Only for elastic rows: see `capped.py`.
+    """
 
     tableau: Tableau
     anchor: Anchor
@@ -67,33 +75,28 @@ class State(NamedTuple):
     values: jax.Array
     multipliers: jax.Array
     row: jax.Array
-    column: jax.Array
-    ready: jax.Array
-    moved: jax.Array
+    is_due: jax.Array
+    is_fresh: jax.Array
     step_size: jax.Array
     status: jax.Array
-    # Only for elastic rows: see `capped.py`.
     spent: jax.Array | None = None
+
+    @property
+    def is_releasing(self) -> jax.Array:
+        """A working row is chosen only to release a multiplier of the wrong sign."""
+        return entry(self.working, self.row)
 
 
 class Move(NamedTuple):
-    """How far the chosen row's multiplier moves in a step, and the pivot that follows.
+    """A change of the chosen row's multiplier, which goes on until the row `stop` changes sides.
 
-    Attributes:
-        shift: The change of that multiplier.
-        happens: False for a problem that waits, or has met a dead end.
-        completes: Whether the chosen row gets all the way. If not, a working row blocks it.
-        pivot_row: That row, or the blocker.
-        enters: Whether it joins the working set.
-        pivots: Whether the working set changes at all.
+    `column` is the chosen row's in the table: how fast all values and multipliers follow.
     """
 
-    shift: jax.Array
-    happens: jax.Array
-    completes: jax.Array
-    pivot_row: jax.Array
-    enters: jax.Array
-    pivots: jax.Array
+    column: jax.Array
+    sign: jax.Array
+    size: jax.Array
+    stop: jax.Array
 
 
 class DualActiveSet(QPSolver):
@@ -112,22 +115,14 @@ class DualActiveSet(QPSolver):
         [0.5 1.5] 1
     """
 
-    rounds: ClassVar[Rounds] = Rounds(
-        ready=lambda state: state.ready,
-        # The column is read from the row that the scalars choose, so it must wait for them.
-        renew=lambda *now: small_parts_together(_renew(*now), "column", "step_size", "moved"),
-        halt=lambda state, flag: state._replace(
-            status=first_status((flag, Status.MAX_STEPS), otherwise=state.status),
-            ready=state.ready & ~flag,
-        ),
-    )
+    ends_by_itself: ClassVar[bool] = True
 
     def default_max_steps(self, qp: QP) -> int:
         return 50 + 10 * len(qp.q) + 2 * min(len(qp.h), 10 * len(qp.q))
 
     def prepare(self, qp: QP) -> Factors:
         whitening = whiten(qp)
-        rows = qp.general().matrix @ transposed(whitening.matrix)
+        rows = qp.general().matrix @ whitening.matrix.T
         if qp.bounded or not len(rows):
             rows = jnp.concatenate([rows, whitening.matrix.T])
         norms = jnp.linalg.norm(rows, axis=1)
@@ -164,17 +159,26 @@ class DualActiveSet(QPSolver):
             values=zero,
             multipliers=zero,
             row=count,
-            column=zero,
-            ready=no,
-            moved=~no,
+            is_due=~no,
+            is_fresh=no,
             step_size=0 * one,
             status=jnp.int32(RUNNING),
         )
 
     def step(self, work: Work, state: State) -> State:
-        releasing, sign, full = aim(work, state)
-        move, progress = ratio_test(state, releasing, sign, full)
-        return take(work, state._replace(**progress), move, releasing, sign)
+        move = ratio_test(state, aim(work, state))
+        take = lambda: carry_on(work, exchange(work, advance(state, move), move), move)
+        return control.cond(jnp.isfinite(move.size), take, lambda: at_dead_end(state))
+
+    def renew(self, work: Work, state: State) -> State:
+        """Make room in the table, and shed the rounding."""
+        is_stale = (state.anchor.drift == jnp.inf) | ~state.tableau.has_room()
+        tableau, working = state.tableau.rebuild(work.factors.base, state.working, is_stale)
+        side, multipliers = (
+            v * (working | ~state.working) for v in (state.side, state.multipliers)
+        )
+        state = state._replace(tableau=tableau, working=working, side=side, multipliers=multipliers)
+        return _refresh(work, state)
 
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:
         qp, anchor, factors = work.problem, state.anchor, work.factors
@@ -183,9 +187,9 @@ class DualActiveSet(QPSolver):
         point = qp.unstack(x, kept * factors.row_scale / (work.cost_scale * anchor.pull))
         point = qp.onto_bounds(point, qp.unstack(x, state.side).bounds)
 
-        own = jnp.arange(len(state.column)) == state.row
+        column = state.tableau.column(factors.base, state.working, state.row)
         sign = jnp.where(entry(state.values > work.upper, state.row), 1, -1)
-        weights = without_noise(sign * jnp.where(state.working, -state.column, own))
+        weights = without_noise(sign * jnp.where(state.working, -column, _is_row(state, state.row)))
         # Only proximal steps between feasible points can show a ray.
         travel = (anchor.x - anchor.center) * (state.status == Status.STALLED)
         units = diagonal(factors.whitening.matrix)
@@ -196,103 +200,73 @@ class DualActiveSet(QPSolver):
         return {"step_size": state.step_size, "working_rows": state.working.sum(dtype=jnp.int32)}
 
 
-@fused
-def aim(work: Work, state: State) -> tuple[jax.Array, ...]:
-    """Which way the chosen row's multiplier must move, and how far to make the row tight.
-
-    A working row is chosen only for `releasing` a multiplier of the wrong sign.
-    """
+def aim(work: Work, state: State) -> Move:
+    """The move that makes the chosen row tight, or that takes its multiplier back to zero."""
+    column = state.tableau.column(work.factors.base, state.working, state.row)
     excess = state.values - jnp.clip(state.values, work.lower, work.upper)
-    releasing, curvature = entry(state.working, state.row), entry(state.column, state.row)
-    distance = entry(jnp.where(state.working, state.multipliers, excess), state.row)
-    can_move = releasing | (curvature > DEPENDENT * epsilon(curvature))
-    sign = jnp.where(releasing, -1, 1) * jnp.sign(distance)
-    return releasing, sign, jnp.where(can_move, abs(distance / curvature), jnp.inf)
+    distance = entry(jnp.where(state.working, -state.multipliers, excess), state.row)
+    curvature = entry(column, state.row)
+    size = jnp.where(
+        state.is_releasing | is_positive(curvature), abs(distance / curvature), jnp.inf
+    )
+    return Move(column, jnp.sign(distance), size, state.row)
 
 
-@fused
-def ratio_test(
-    state: State, releasing: jax.Array, sign: jax.Array, full: jax.Array
-) -> tuple[Move, dict[str, Any]]:
+def ratio_test(state: State, move: Move) -> Move:
     """Cut the move short where the multiplier of a working row reaches zero."""
-    rate = sign * state.side * state.column
-    blocks = is_moving(rate) & ~releasing
+    rates = move.sign * state.side * move.column
     # The row that blocks first loses the largest share of its multiplier in a unit step.
-    shares = rate / jnp.abs(jnp.maximum(state.side * state.multipliers, 0))
-    blocker, share = arg_near_largest(jnp.where(blocks, shares, 0))
-    size, completes = jnp.minimum(full, 1 / share), full <= 1 / share
-    happens = state.ready & jnp.isfinite(size)
-    shift, row = jnp.where(happens, sign * size, 0), jnp.where(completes, state.row, blocker)
-    # A dead end proves infeasibility only from values that were just recomputed.
-    is_infeasible = state.ready & ~happens & ~state.moved
-    return Move(shift, happens, completes, row, completes & ~releasing, happens), dict(
-        status=first_status((is_infeasible, Status.INFEASIBLE), otherwise=state.status),
-        moved=state.moved | happens,
-        step_size=jnp.where(happens, size, state.step_size),
+    shares = rates / jnp.abs(jnp.maximum(state.side * state.multipliers, 0))
+    blocker, share = arg_near_largest(
+        jnp.where(is_positive(rates) & ~state.is_releasing, shares, 0)
+    )
+    stop = jnp.where(move.size <= 1 / share, move.stop, blocker)
+    return move._replace(size=jnp.minimum(move.size, 1 / share), stop=stop)
+
+
+def is_positive(entries: jax.Array) -> jax.Array:
+    """Which entries of the table are positive by more than rounding."""
+    return entries > DEPENDENT * epsilon(entries)
+
+
+def advance(state: State, move: Move) -> State:
+    """Make the move. The other working rows stay tight."""
+    shift, own = move.sign * move.size, _is_row(state, state.row)
+    return state._replace(
+        values=state.values - shift * jnp.where(state.working, own, move.column),
+        multipliers=state.multipliers - shift * jnp.where(state.working, move.column, -1.0 * own),
+        step_size=move.size,
+        is_fresh=jnp.bool_(False),
     )
 
 
-def is_moving(rates: jax.Array) -> jax.Array:
-    """Which of these rates of the multipliers are positive by more than rounding."""
-    return rates > DEPENDENT * epsilon(rates)
-
-
-def take(work: Work, state: State, move: Move, releasing: jax.Array, sign: jax.Array) -> State:
-    """Make the move, pivot, and read the next row's column."""
-    after = state._replace(**_advance(work, state, move, releasing, sign))
-    row, wanted, ready = _next_row(work, after, move)
-    pivot_column, column = _read_columns(work, state, move, wanted)
-    pivot, overlap = _pivot(move, pivot_column, row)
-    tableau = state.tableau.apply(pivot)
-    # A row that comes straight back has its own entry from the pivot alone.
-    comes_back = _flips(state, move) & (jnp.arange(len(column)) == row)
-    column -= pivot.weight * overlap * pivot.vector
-    column = jnp.where(comes_back, -pivot.weight, column)
-    ready &= tableau.has_room()
-    return after._replace(tableau=tableau, row=row, column=column, ready=ready)
-
-
-def _flips(state: State, move: Move) -> jax.Array:
-    return move.pivots & (jnp.arange(len(state.column)) == move.pivot_row)
-
-
-@fused
-def _advance(
-    work: Work, state: State, move: Move, releasing: jax.Array, sign: jax.Array
-) -> dict[str, Any]:
-    """The working set, and the rows' values and multipliers, after the move."""
-    working, column, flips = state.working, state.column, _flips(state, move)
-    own = jnp.arange(len(column)) == state.row
-    multipliers = state.multipliers - move.shift * jnp.where(working, column, -1.0 * own)
-    return dict(
-        working=working ^ flips,
-        side=jnp.where(flips, move.enters * sign * (work.lower < work.upper), state.side),
-        values=state.values - move.shift * jnp.where(working, own & releasing, column),
-        multipliers=jnp.where(flips & working, 0, multipliers),
+def exchange(work: Work, state: State, move: Move) -> State:
+    """Add the row that stopped the move to the working set, or drop it."""
+    other = lambda: state.tableau.column(work.factors.base, state.working, move.stop)
+    column = control.cond(move.stop == state.row, lambda: move.column, other)
+    flips, enters = _is_row(state, move.stop), ~entry(state.working, move.stop)
+    return state._replace(
+        tableau=state.tableau.pivot(move.stop, column, enters),
+        working=state.working ^ flips,
+        side=jnp.where(flips, enters * move.sign * (work.lower < work.upper), state.side),
+        multipliers=jnp.where(flips & state.working, 0, state.multipliers),
     )
 
 
-@fused
-def _next_row(work: Work, state: State, move: Move) -> tuple[jax.Array, ...]:
-    """The row to work on next, the row whose column is still missing, and whether to go on."""
-    chosen, is_open = _choose(work, state)
-    row = jnp.where(move.happens & move.completes, chosen, state.row)
-    missing = jnp.where(move.completes, row, move.pivot_row)
-    return row, missing, move.happens & (is_open | ~move.completes)
+def carry_on(work: Work, state: State, move: Move) -> State:
+    """Keep to the chosen row if another blocked it, and otherwise choose the next."""
+    row, is_open = select(move.stop != state.row, (state.row, True), _choose(work, state))
+    return state._replace(row=row, is_due=~is_open | ~state.tableau.has_room())
 
 
-@fused
-def _read_columns(work: Work, state: State, move: Move, row: jax.Array) -> tuple[jax.Array, ...]:
-    """The pivot's column and the next row's. One is known, so one read of the table serves."""
-    known, fetched = state.column, state.tableau.column(work.factors.base, state.working, row)
-    is_new_row = move.happens & move.completes
-    return jnp.where(move.completes, known, fetched), jnp.where(is_new_row, fetched, known)
+def at_dead_end(state: State) -> State:
+    """A multiplier that can rise for ever proves infeasibility, but only from fresh values."""
+    status = first_status((state.is_fresh, Status.INFEASIBLE))
+    return state._replace(status=status, is_due=jnp.bool_(True))
 
 
-def _pivot(move: Move, column: jax.Array, row: jax.Array) -> tuple[Pivot, jax.Array]:
-    pivot = pivot_on(move.pivot_row, column, move.enters, move.pivots)
-    weight, overlap = together((pivot.weight, entry(pivot.vector, row)))
-    return pivot._replace(weight=weight), overlap
+def _is_row(state: State, row: jax.Array) -> jax.Array:
+    return jnp.arange(len(state.working)) == row
 
 
 def _push(factors: Factors, multipliers: jax.Array) -> jax.Array:
@@ -321,24 +295,6 @@ def _choose(work: Work, state: State) -> tuple[jax.Array, jax.Array]:
     return row, best > 0
 
 
-def _renew(work: Work, state: State) -> State:
-    """End a round: make room in the table, and shed the rounding."""
-    is_running, is_first = state.status == RUNNING, state.anchor.drift == jnp.inf
-    stale = is_running & (is_first | ~state.tableau.has_room())
-    tableau, working = state.tableau.rebuild(work.factors.base, state.working, stale)
-    kept = working | ~state.working
-    renewed = state._replace(
-        tableau=tableau,
-        working=working,
-        side=state.side * kept,
-        multipliers=state.multipliers * kept,
-    )
-    # A problem that has ended reads the table no more, so it need not keep its own.
-    ended = state._replace(tableau=tableau)
-    keep = lambda new, old: new if new is old else jnp.where(is_running, new, old)
-    return jax.tree.map(keep, _refresh(work, renewed), ended)
-
-
 def _refresh(work: Work, state: State) -> State:
     """Recompute the point from the data: one step of iterative refinement on the working set."""
     qp, factors, anchor, working = work.problem, work.factors, state.anchor, state.working
@@ -346,7 +302,7 @@ def _refresh(work: Work, state: State) -> State:
     eps, matrix = epsilon(qp.q), work.rows
 
     # A round with nothing to do means that the proximal subproblem is solved.
-    recenter = ~state.moved
+    recenter = state.is_fresh & (state.status == RUNNING)
     center = jnp.where(recenter, anchor.x, anchor.center)
     growth = jnp.where(recenter & qp.linear & (anchor.pull < LAST_PULL), PULL_GROWTH, 1)
     pull, multipliers = anchor.pull * growth, state.multipliers * growth
@@ -363,7 +319,7 @@ def _refresh(work: Work, state: State) -> State:
     correction = jnp.where(working, response, 0)
     values = jnp.where(working, target, values + response)
     adjustment = _push(factors, correction)
-    x, (values, multipliers) = x - adjustment, together((values, multipliers + correction))
+    x, multipliers = x - adjustment, multipliers + correction
 
     margins = jnp.maximum(work.tol * MARGIN, 4 * eps) * abs(values) + eps * abs(multipliers) / pull
     forces = jnp.abs(curving) + jnp.abs(cost)
@@ -372,26 +328,23 @@ def _refresh(work: Work, state: State) -> State:
     )
     # Refinement has done its work when it moves x too little to matter, or stops gaining.
     drift = moved_by / jnp.maximum(length, jnp.finfo(x.dtype).tiny)
-    is_sharp = (drift <= work.tol) | (~state.moved & (drift >= anchor.drift / 2))
+    is_sharp = (drift <= work.tol) | (state.is_fresh & (drift >= anchor.drift / 2))
     allowed = work.tol / 16 * (forces + noise_floor(force)) + 4 * eps * proximal * abs(x)
     is_centered = jnp.all(proximal * jnp.abs(x - center) <= allowed)
 
-    idle_rounds, was_refreshed = anchor.idle_rounds + ~state.moved, anchor.drift < jnp.inf
+    idle_rounds, was_refreshed = anchor.idle_rounds + state.is_fresh, anchor.drift < jnp.inf
     anchor = Anchor(x, multipliers, center, pull, margin, drift, idle_rounds)
     state = state._replace(anchor=anchor, values=values, multipliers=multipliers)
     row, is_open = _choose(work, state)
     # A row whose multiplier is on its way up must go on first.
     rising, risen = arg_near_largest(jnp.where(working, 0, jnp.abs(multipliers)))
     row, is_open = jnp.where(risen > 0, rising, row), is_open | (risen > 0)
+    has_ended = state.status != RUNNING
     status = first_status(
+        (has_ended, state.status),
         (~jnp.isfinite(total), Status.STALLED),
         (~is_open & is_sharp & is_centered & was_refreshed, Status.SUCCESS),
         (idle_rounds >= MAX_IDLE_ROUNDS, Status.STALLED),
     )
-    return state._replace(
-        row=row,
-        column=state.tableau.column(factors.base, working, row),
-        ready=is_open & (status == RUNNING),
-        moved=jnp.bool_(False),
-        status=status,
-    )
+    row = jnp.where(has_ended, state.row, row)
+    return state._replace(row=row, is_due=~is_open, is_fresh=jnp.bool_(True), status=status)

@@ -22,8 +22,6 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import arg_largest, entry, epsilon, with_entry
 from jaxgp.linalg.dense import inverse_cholesky
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
-from jaxgp.xla.kernels import transposed
 
 # A row is dependent when its squared distance from the working rows is below this many epsilons.
 DEPENDENT = 64
@@ -31,20 +29,6 @@ DEPENDENT = 64
 SPARE = 16
 # With more rows than this for each variable, a column of S is cheaper to compute than to store.
 GRAM_RATIO = 3
-
-
-class Pivot(NamedTuple):
-    """The update `T - weight·vector·vector'`. A zero weight does nothing."""
-
-    vector: jax.Array
-    weight: jax.Array
-
-
-def pivot_on(row: jax.Array, column: jax.Array, enters: jax.Array, wanted: jax.Array) -> Pivot:
-    """The pivot that moves `row` in or out of the working set, if `wanted`."""
-    own = jnp.arange(len(column)) == row
-    vector = column + jnp.where(own, jnp.where(enters, -1, 1), 0).astype(column.dtype)
-    return Pivot(jnp.where(wanted, vector, 0), jnp.where(wanted, 1 / entry(column, row), 0))
 
 
 class Base(NamedTuple):
@@ -61,12 +45,10 @@ def base_table(rows: jax.Array, equalities: int) -> Base:
 
     If they are nearly dependent, none enters, and the method adds those that it finds violated.
     """
-    gram = rows @ transposed(rows) if len(rows) <= GRAM_RATIO * rows.shape[1] else None
+    gram = rows @ rows.T if len(rows) <= GRAM_RATIO * rows.shape[1] else None
     if not 0 < equalities <= rows.shape[1]:
         return Base(rows, gram, rows.T[:0], jnp.zeros(len(rows), bool))
-    columns = (
-        transposed(rows @ transposed(rows[:equalities])) if gram is None else gram[:equalities]
-    )
+    columns = rows[:equalities] @ rows.T if gram is None else gram[:equalities]
     whitener = inverse_cholesky(columns[:, :equalities])
     is_regular = jnp.all(jnp.abs(whitener) < epsilon(rows) ** -0.25)
     own = jnp.eye(equalities, len(rows), dtype=rows.dtype)
@@ -75,11 +57,7 @@ def base_table(rows: jax.Array, equalities: int) -> Base:
 
 
 class Tableau(NamedTuple):
-    """The pivots taken since the base, in a list of fixed length with `used` places filled.
-
-    Each problem of a batch has its own count. With a shared one, its neighbors would decide when
-    its list is rebuilt, and so how it rounds and which of several minima it finds.
-    """
+    """The pivots taken since the base, in a list of fixed length with `used` places filled."""
 
     vectors: jax.Array
     weights: jax.Array
@@ -96,7 +74,7 @@ class Tableau(NamedTuple):
         return cls(jnp.pad(base.vectors, ((0, room), (0, 0))), weights, jnp.int32(used))
 
     def has_room(self) -> jax.Array:
-        """Whether another pivot fits. The last place takes the empty pivots of a full list."""
+        """Whether another pivot fits."""
         return self.used < len(self.weights) - 1
 
     def column(self, base: Base, working: jax.Array, row: jax.Array) -> jax.Array:
@@ -113,12 +91,12 @@ class Tableau(NamedTuple):
         own = base.rows @ (change @ base.rows) if base.gram is None else change @ base.gram
         return own - updates - 2 * change
 
-    def apply(self, pivot: Pivot) -> "Tableau":
-        """Take a pivot. An empty one fills no place."""
-        # A mask is as fast as a second scatter, and compiles fewer kernels.
-        weights = jnp.where(jnp.arange(len(self.weights)) == self.used, pivot.weight, self.weights)
-        vectors = with_entry(self.vectors, self.used, pivot.vector)
-        return Tableau(vectors, weights, self.used + (pivot.weight != 0))
+    def pivot(self, row: jax.Array, column: jax.Array, enters: jax.Array) -> "Tableau":
+        """Move the row that has this column into the working set, or out of it."""
+        own = jnp.where(jnp.arange(len(column)) == row, jnp.where(enters, -1, 1), 0)
+        vectors = with_entry(self.vectors, self.used, column + own.astype(column.dtype))
+        weights = with_entry(self.weights, self.used, 1 / entry(column, row))
+        return Tableau(vectors, weights, self.used + 1)
 
     def rebuild(
         self, base: Base, working: jax.Array, wanted: jax.Array
@@ -128,19 +106,18 @@ class Tableau(NamedTuple):
 
         def add(state: Loading) -> Loading:
             tableau, loaded, waiting = state
-            row, found = arg_largest(waiting)
-            column = tableau.column(base, loaded, row)
+            row = arg_largest(waiting)[0]
+            column, own = tableau.column(base, loaded, row), jnp.arange(len(loaded)) == row
             fits = tableau.used < len(self.weights) - 2
-            enters = found & fits & (entry(column, row) > DEPENDENT * epsilon(column))
-            own = jnp.arange(len(column)) == row
-            pivot = pivot_on(row, column, enters, enters)
-            return tableau.apply(pivot), loaded | (own & enters), waiting & ~own
+            enters = fits & (entry(column, row) > DEPENDENT * epsilon(column))
+            tableau = tableau.pivot(row, column, enters).cut_to(tableau.used + enters)
+            return tableau, loaded | (own & enters), waiting & ~own
 
-        def unfinished(state: Loading) -> jax.Array:
-            return any_in_batch(state[2].any())
-
-        count = jnp.where(wanted, len(base.vectors), self.used)
-        weights = jnp.where(jnp.arange(len(self.weights)) < count, self.weights, 0)
         loaded = jnp.where(wanted, base.working, working)
-        start = Tableau(self.vectors, weights, count), loaded, working & ~loaded
-        return control.while_loop(unfinished, add, start)[:2]
+        start = self.cut_to(jnp.where(wanted, len(base.vectors), self.used))
+        return control.while_loop(lambda s: s[2].any(), add, (start, loaded, working & ~loaded))[:2]
+
+    def cut_to(self, count: jax.Array) -> "Tableau":
+        """The list with only its first pivots."""
+        weights = jnp.where(jnp.arange(len(self.weights)) < count, self.weights, 0)
+        return Tableau(self.vectors, weights, count)

@@ -159,9 +159,7 @@ class Monitor(NamedTuple):
         passes &= (watch.steps <= self.max_steps) | self.is_on_trial(watch)
         now = now._replace(pending=jnp.where(passes, now.pending, jnp.inf))
 
-        # A batch also reviews the problems that have ended, and must leave them as they are.
-        is_open = watch.status == RUNNING
-        is_best = is_open & (is_best | passes | (steps == watch.best.steps))
+        is_best |= passes | (steps == watch.best.steps)
         best, least = watch.best, watch.least
         if self.problem.by_rows:
             # Iterates are ranked by their violation, which must be in one scale for all of them.
@@ -169,10 +167,10 @@ class Monitor(NamedTuple):
             # Records are kept unless the scale has shifted, or a cycle would pass for progress.
             has_shifted = old.violation > SCALE_SHIFT * best.errors.violation
             least = select(has_shifted, Errors(*map(jnp.fmin, now, old)), least)
-            best = select(is_open, best._replace(errors=old), best)
+            best = best._replace(errors=old)
         watch = watch._replace(
             errors=select(steps == watch.steps, now, watch.errors),
-            scale=select(is_open, scale, watch.scale),
+            scale=scale,
             best=select(is_best, Iterate(point, now, steps), best),
             trials=jnp.where(passes & self.is_on_trial(watch), watch.trials, 0),
             # A record set against an older scale says nothing about this one.
@@ -182,7 +180,6 @@ class Monitor(NamedTuple):
         is_solved = passes & self._has_stood_trial(watch)
         is_refused = (watch.steps == 0) & (reason == Status.INFEASIBLE)
         status = first_status(
-            (~is_open, watch.status),
             ((reason >= Status.NONFINITE) | is_refused, reason),
             (is_solved & (must_end | (not self._has_fixed_length)), Status.SUCCESS),
             ((watch.steps == 0) & jnp.isnan(now.residual), Status.NONFINITE),

@@ -1,0 +1,107 @@
+"""Operations that XLA would hand to a library or to its runtime, written as plain loops.
+
+Each form takes an equation's operands and parameters, and raises `NotWhole` past the size at which
+the library is faster.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgp.core.arrays import entry, with_entry
+
+# XLA hands a reduction of this many entries to a library.
+LIBRARY_REDUCTION = 4096
+# The multiplications in a product, and the entries that a scatter writes.
+LARGEST_PRODUCT, LARGEST_SCATTER = 2**18, 256
+
+
+class NotWhole(Exception):
+    """A program cannot be compiled into one native function."""
+
+
+def is_vector_product(left: Any, right: Any, dimension_numbers: Any, **_: Any) -> bool:
+    """Whether XLA writes this product out by itself."""
+    (inner, _), (stacked, _) = dimension_numbers
+    return len(inner) == 1 and not stacked and left.ndim + right.ndim <= 3
+
+
+def product(left: jax.Array, right: jax.Array, dimension_numbers: Any, **_: Any) -> jax.Array:
+    """`dot_general`, as products with vectors, which keep the other operand as it is stored."""
+    (inner, other_inner), (stacked, other_stacked) = dimension_numbers
+    a, a_shape = _as_matrices(left, stacked, inner)
+    b, b_shape = _as_matrices(right, other_stacked, other_inner)
+    (count, rows, depth), columns = a.shape, b.shape[1]
+    shape = *(left.shape[axis] for axis in stacked), *a_shape, *b_shape
+    work = count * rows * columns * depth
+    if work > LARGEST_PRODUCT:
+        raise NotWhole("a large product")
+    if depth == 1 or (work < LIBRARY_REDUCTION and (stacked or not work)):
+        return (a[:, :, None] * b[:, None]).sum(-1, dtype=a.dtype).reshape(shape)
+
+    def times(matrix: jax.Array, axes: tuple[int, ...]) -> Any:
+        return matrix.T.__rmatmul__ if axes == (0,) else matrix.__matmul__
+
+    def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+        if rows <= columns:
+            return lax.map(times(pair[1], tuple(other_inner)), pair[0])
+        return lax.map(times(pair[0], tuple(inner)), pair[1]).T
+
+    return (lax.map(one, (a, b)) if count > 1 else one((a[0], b[0]))).reshape(shape)
+
+
+def _as_matrices(array: jax.Array, stacked: Any, inner: Any) -> tuple[jax.Array, list[int]]:
+    """The array with three axes, which are stacked, free and summed; and its free axes' lengths."""
+    free = [axis for axis in range(array.ndim) if axis not in (*stacked, *inner)]
+    lengths = [[array.shape[axis] for axis in axes] for axes in (stacked, free, inner)]
+    return array.transpose(*stacked, *free, *inner).reshape(*map(math.prod, lengths)), lengths[1]
+
+
+def reduction(reduce: Any, array: jax.Array, axes: tuple[int, ...], **_: Any) -> jax.Array:
+    """A long reduction, a row at a time."""
+    if array.ndim != 2 or max(array.shape) >= LIBRARY_REDUCTION:
+        raise NotWhole("a long reduction")
+    if axes == (0,):
+        join = lambda total, row: (_JOIN[reduce](total, row), None)
+        return lax.scan(join, array[0], array[1:])[0]
+    rows = lax.map(lambda row: reduce(row, (0,)), array)
+    return rows if axes == (1,) else reduce(rows, (0,))
+
+
+_JOIN = {lax.reduce_sum: lax.add, lax.reduce_max: lax.max, lax.reduce_min: lax.min}
+
+
+def scatter(
+    join: Any,
+    array: jax.Array,
+    indices: jax.Array,
+    updates: jax.Array,
+    dimension_numbers: lax.ScatterDimensionNumbers,
+    mode: lax.GatherScatterMode,
+    **_: Any,
+) -> jax.Array:
+    """A scatter, an entry at a time. The gather that mirrors it tells where each one goes."""
+    if updates.size > LARGEST_SCATTER:
+        raise NotWhole("a large scatter")
+    if not updates.size or not array.size:
+        return array
+    windows, dropped, indexed, stacked, _ = dimension_numbers
+    lengths = iter(updates.shape[axis] for axis in windows)
+    sizes = [1 if axis in (*dropped, *stacked) else next(lengths) for axis in range(array.ndim)]
+    places = lax.gather(
+        jnp.arange(array.size, dtype=jnp.int32).reshape(array.shape),
+        indices,
+        lax.GatherDimensionNumbers(*dimension_numbers),
+        sizes,
+        mode="clip" if mode == lax.GatherScatterMode.CLIP else "fill",
+        fill_value=-1,
+    )
+
+    def write(flat: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        place, old = jnp.maximum(item[0], 0), entry(flat, jnp.maximum(item[0], 0))
+        return with_entry(flat, place, jnp.where(item[0] < 0, old, join(old, item[1]))), None
+
+    return lax.scan(write, array.ravel(), (places.ravel(), updates.ravel()))[0].reshape(array.shape)
