@@ -19,6 +19,7 @@ LAYERS = [
     "driver",
     "tracing",
     "linalg",
+    "implicit",
     "constraints",
     "qp",
     "sets",

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import quotient
-from jaxgp.xla.kernels import fused
-from jaxgp.xla.reductions import fold
 
 # How much of the way to the boundary a step goes.
 _FRACTION = 0.995
@@ -20,16 +18,15 @@ def step_sizes(
     s: jax.Array, z: jax.Array, ds: jax.Array, dz: jax.Array, fraction: float = _FRACTION
 ) -> list[jax.Array]:
     """The steps, up to one, that keep `s` and that keep `z` positive."""
-    falls = fold(maxima=[-ds / s, quotient(-dz, z)])
-    return [fraction / jnp.maximum(fall, fraction) for fall in falls]
+    falls = -ds / s, quotient(-dz, z)
+    return [fraction / fall.max(initial=fraction) for fall in falls]
 
 
-@fused
 def corrector(
     s: jax.Array, z: jax.Array, ds: jax.Array, dz: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """`σ` and `t` in the aim `s·z = σ·mu - t·ds·dz`, given the predictor, which aimed at zero."""
     primal, dual = step_sizes(s, z, ds, dz, fraction=1)
-    gap, reached = fold([s * z, (s + primal * ds) * (z + dual * dz)])
+    gap, reached = s @ z, (s + primal * ds) @ (z + dual * dz)
     trust = jnp.minimum(1, jnp.minimum(primal, dual) / _TRUSTED_STEP)
     return jnp.clip(quotient(reached, gap), 0, 1) ** 3, trust

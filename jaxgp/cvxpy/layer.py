@@ -23,7 +23,7 @@ from jaxgp.cvxpy.parametric import Inputs, times
 from jaxgp.cvxpy.solve import Forms
 from jaxgp.qp.solve import require_qp_solver
 from jaxgp.qp.solvers.base import QPSolver
-from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.control import any_in_batch
 from jaxgp.xla.on_demand import is_staging
 
 _OPTIONS = ("solver", "tol", "max_steps", "derivative", "history", "progress")

@@ -21,7 +21,7 @@ from jaxgp.cvxpy.reduced import Reduced
 from jaxgp.qp.api import solve_lp, solve_qp
 from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.control import any_in_batch
 
 T = TypeVar("T")
 
@@ -144,7 +144,7 @@ def _refuted_above(solution: Solution, excess: jax.Array, tol: jax.Array) -> Sol
 def _if_any(
     flag: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T], inputs: Inputs
 ) -> T:
-    """A branch that a batch takes as one. Unlike `control.only_if`, it has a reverse mode."""
+    """A branch that a batch takes as one. It has a reverse mode under `shard_map` too."""
     typed = lambda branch: lambda: control.vary_like(branch(), (flag, inputs.vectors))
     return jax.lax.cond(any_in_batch(flag), typed(if_true), typed(if_false))
 

@@ -8,15 +8,13 @@ from jaxgp.core.size import MAX_ENTRIES
 from jaxgp.fitting.losses import SumOfLosses
 from jaxgp.linalg.conjugate_gradients import conjugate_gradients
 from jaxgp.linalg.definite import solve_damped
+from jaxgp.linalg.krylov import pattern
 from jaxgp.smooth.curvature.diagonal import PROBES
-from jaxgp.smooth.probes import pattern
 from jaxgp.smooth.problem import Problem
 from jaxgp.xla import control
 
 # Past this many variables, a factorization costs more than hundreds of products.
 LARGEST_DENSE = 1000
-# Up to this many, a batch builds `J'J` three times as fast a row at a time as by one product.
-LARGEST_BY_ROWS = 8
 # Products solve for a step to this share of the gradient, which still gains two digits a step.
 FORCING, MOST_PRODUCTS = 1e-2, 2000
 
@@ -33,12 +31,6 @@ def linearized(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return residuals, jax.vmap(product)(problem.varying(jnp.eye(x.size, dtype=x.dtype)))
 
 
-def _gram(columns: jax.Array) -> jax.Array:
-    if len(columns) > LARGEST_BY_ROWS:
-        return columns @ columns.T
-    return jnp.stack([columns @ column for column in columns])
-
-
 class Dense:
     """`J'J` at one point, from the Jacobian."""
 
@@ -48,7 +40,7 @@ class Dense:
         columns *= self.weights
         # A variable with an infinite slope is left to the damping.
         self.columns = jnp.where(jnp.isfinite(columns), columns, 0)
-        self.gram = _gram(self.columns)
+        self.gram = self.columns @ self.columns.T
         self.diagonal = diagonal(self.gram)
 
     def pull_back(self, change: jax.Array) -> jax.Array:

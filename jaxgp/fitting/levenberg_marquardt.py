@@ -21,7 +21,6 @@ from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.search.backtracking import Trial, backtrack, composite_slope
 from jaxgp.smooth.search.proximal import model_minimum
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
 
 # Marquardt's first damping, which is small beside the diagonal.
 FIRST_DAMPING = 1e-3
@@ -211,9 +210,9 @@ def _path_in_box(region: Region, model: Model, damping_at: Path, first: jax.Arra
             change = problem.objective.residuals(problem.varying(ahead)) - model.residuals
             bend = solve(model.times(ahead - x) - model.pull_back(change), damping) / BEND_PROBE**2
             is_small = damping @ bend**2 < LARGEST_BEND**2 * (damping @ step**2)
-            return jnp.where(bends & is_small, problem.project(end + bend), end)
+            return jnp.where(is_small, problem.project(end + bend), end)
 
-        return control.cond(any_in_batch(bends), bent, lambda: end)
+        return control.only_if(bends, bent, end)
 
     return point_at
 
@@ -234,7 +233,7 @@ def _past_saddle(problem: Problem, state: State, model: Model, trial: Trial) -> 
         return state.at(trial.sample)
     in_doubt = state.has_passed & (model.diagonal == 0).any()
     beyond = lambda: look_beyond(problem, trial.sample, in_doubt)
-    return state.at(control.cond(any_in_batch(in_doubt), beyond, lambda: trial.sample))
+    return state.at(control.only_if(in_doubt, beyond, trial.sample))
 
 
 def _gain(model: Model, trial: Trial) -> jax.Array:

@@ -9,9 +9,9 @@ from jaxgp.core.status import has_point
 from jaxgp.fitting.covariance import error_bars
 from jaxgp.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxgp.fitting.result import Fit
+from jaxgp.implicit.failures import cut_off_unless
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.defaults import default_solver
-from jaxgp.smooth.derivative.rules import cut_off_unless
 from jaxgp.smooth.method import Solver
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.solve import Request, solve_with_face

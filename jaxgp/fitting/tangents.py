@@ -8,8 +8,8 @@ from jax import lax
 
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.linalg.dense import cholesky, cholesky_solve
+from jaxgp.linalg.krylov import pattern
 from jaxgp.smooth.face import Face
-from jaxgp.smooth.probes import pattern
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.working_rows import WorkingRows
 from jaxgp.xla import control

@@ -15,7 +15,6 @@ from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.tracing.dependence import is_affine
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
 
 # The first and least radius. It keeps a variable from landing on zero, where many models break.
 LEAST_RADIUS = 0.7
@@ -63,7 +62,7 @@ class Region(NamedTuple):
             curvature = jnp.abs(slope / length) / (length * jnp.sum((move / sizes / length) ** 2))
             is_outside = is_bound & (length > SLACK * self.radius) & (count < MOST_SOLVES)
             added += jnp.where(is_outside, curvature * (length / self.radius - 1), 0)
-            return end, added, any_in_batch(is_outside), count + 1
+            return end, added, is_outside, count + 1
 
         start: Search = state.x, jnp.zeros_like(self.radius), jnp.array(True), jnp.int32(1)
         end, added, _, _ = control.while_loop(lambda search: search[2], attempt, start)

@@ -18,7 +18,6 @@ from jaxgp.smooth.checks.conditioning import RIDGE, NewtonStep
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
 
 # The value is level while it stays within this share.
 LEVEL = 1e-4
@@ -47,12 +46,11 @@ def is_in_valley(problem: Problem, state: State, model: Dense, level: Level) -> 
     def has_lost_half_the_digits() -> jax.Array:
         shift = jnp.diag(jnp.where(free, -(epsilon(units) ** 0.5), jnp.ones_like(units)))
         solution = solve_if_definite(units[:, None] * model.gram * units + shift, units)
-        return state.has_passed & jnp.isnan(solution).any()
+        return jnp.isnan(solution).any()
 
-    no = lambda: jnp.array(False)
-    in_doubt = control.cond(any_in_batch(state.has_passed), has_lost_half_the_digits, no)
-    look = lambda: in_doubt & _leads_on(_undamped(problem, state, model, units), model, level)
-    return control.cond(any_in_batch(in_doubt), look, no)
+    in_doubt = control.only_if(state.has_passed, has_lost_half_the_digits, jnp.array(False))
+    look = lambda: _leads_on(_undamped(problem, state, model, units), model, level)
+    return control.only_if(in_doubt, look, in_doubt)
 
 
 def _undamped(problem: Problem, state: State, model: Dense, units: jax.Array) -> NewtonStep:

@@ -49,10 +49,26 @@ def jacobi_svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     start = (top, bottom), jnp.ones_like(top[:, :1]), jnp.int32(0)
     table = jnp.vstack(control.while_loop(is_skew, sweep, start)[0])[:count]
     squares = jnp.sum(table[:, :length] ** 2, axis=1)
-    order = jnp.argsort(-squares)
+    order = _descending(squares)
     table, squares = table[order], squares[order]
     left = jnp.where(squares > negligible, table[:, :length].T / jnp.sqrt(squares), 0)
     return left, unit * jnp.sqrt(squares), table[:, length:]
+
+
+def _descending(values: jax.Array) -> jax.Array:
+    """`argsort(-values)` by counting, since a loop that sorts cannot be whole."""
+    index = jnp.arange(len(values))[None]
+    is_ahead = (values[None] > values[:, None]) | (
+        (values[None] == values[:, None]) & (index < index.T)
+    )
+    return jnp.argmax(is_ahead.sum(axis=1)[None] == index.T, axis=1)
+
+
+def jacobi_eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Ascending eigenvalues and their vectors, from the SVD of the matrix shifted to be definite."""
+    shift = 2 * largest(jnp.abs(matrix).sum(axis=1))
+    rows = jacobi_svd(matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype))[2][::-1]
+    return jnp.sum(rows @ matrix * rows, axis=1), rows.T
 
 
 def _next_pairs(top: jax.Array, bottom: jax.Array) -> Halves:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon
-from jaxgp.xla import packing
+from jaxgp.xla import control
 
 Operator = Callable[[jax.Array], jax.Array]
 
@@ -67,10 +67,10 @@ def conjugate_gradients(
     def iterate_then_look(now: Iteration) -> Iteration:
         assert is_enough is not None
         end = now.steps + ITERATIONS_BETWEEN_LOOKS
-        now = packing.while_loop(lambda now: now.running & (now.steps < end), iterate, now)
+        now = control.while_loop(lambda now: now.running & (now.steps < end), iterate, now)
         return now._replace(running=now.running & ~is_enough(now))
 
     one, runs = jnp.ones_like(square), running & (square > 0)
     start = Iteration(jnp.zeros_like(right), right, square, right, one, jnp.int32(0), runs)
     body = iterate if is_enough is None else iterate_then_look
-    return packing.while_loop(lambda now: now.running, body, start)
+    return control.while_loop(lambda now: now.running, body, start)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxgp.core.arrays import diagonal, epsilon
 from jaxgp.linalg.dense import Result, cholesky, cholesky_solve, qr
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch, one_at_a_time
+from jaxgp.xla.batching import one_at_a_time
 
 # A pivot below epsilon to this power of its diagonal has lost half of its digits.
 LEAST_PIVOT_POWER = 0.5
@@ -42,9 +42,9 @@ def solve_damped(
 
     def by_qr() -> jax.Array:
         stacked = jnp.hstack([jnp.where(free[:, None], columns, 0), jnp.diag(jnp.sqrt(damping))])
-        return jnp.where(is_lost, cholesky_solve(qr(stacked.T)[1].T, right), plain)
+        return cholesky_solve(qr(stacked.T)[1].T, right)
 
-    return control.cond(any_in_batch(is_lost), by_qr, lambda: plain)
+    return control.only_if(is_lost, by_qr, plain)
 
 
 def _solve(matrix: jax.Array, right: jax.Array, least_pivots: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.linalg import lapack, small
-from jaxgp.linalg.batched import householder_qr, jacobi_svd
+from jaxgp.linalg.batched import householder_qr, jacobi_eigh, jacobi_svd
 from jaxgp.xla import control
 from jaxgp.xla.batching import one_at_a_time
 
@@ -25,9 +25,11 @@ LARGEST_IN_LOOPS = 64
 LARGEST_IN_LOCKSTEP = 32
 
 
-def _by_size(by_lapack: Callable[..., Result], by_loops: Any) -> Callable[..., Result]:
+def _by_size(
+    by_lapack: Callable[..., Result], by_loops: Any, most: int = LARGEST_IN_LOOPS
+) -> Callable[..., Result]:
     forms = one_at_a_time(by_lapack), one_at_a_time(by_lapack, in_loops=by_loops)
-    is_small = lambda matrix: 0 < jax.tree.leaves(matrix)[0].shape[1] <= LARGEST_IN_LOOPS
+    is_small = lambda matrix: 0 < jax.tree.leaves(matrix)[0].shape[1] <= most
     return functools.wraps(by_lapack)(lambda first, *rest: forms[is_small(first)](first, *rest))
 
 
@@ -42,6 +44,8 @@ lu = _by_size(lapack.lu, small.lu)
 lu_solve = _by_size(lapack.lu_solve, small.lu_solve)
 qr = _by_size(_qr, small.qr)
 eigh = one_at_a_time(lapack.eigh)
+# Rotations take several times as long as LAPACK, so they are for a step that seldom comes.
+seldom_eigh = _by_size(lapack.eigh, jacobi_eigh, LARGEST_IN_LOCKSTEP)
 
 
 @one_at_a_time

@@ -5,12 +5,11 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import cut, diagonal
+from jaxgp.core.arrays import cut, diagonal, largest
 from jaxgp.core.size import require_size
 from jaxgp.linalg import dense, matrices
-from jaxgp.linalg.kkt import KKT, Factored, Unknowns
+from jaxgp.linalg.kkt import KKT, Factored, Turn, Unknowns
 from jaxgp.linalg.saddle import TALL, solve_saddle
-from jaxgp.xla.kernels import together
 
 # Up to this order, eliminating rows saves too little to pay for its code.
 _SMALL_ORDER = 128
@@ -21,7 +20,7 @@ _LARGE_ORDER = 3000
 class DenseKKT(KKT):
     """LU with row pivoting, of an order that does not grow with the number of rows."""
 
-    is_sparse: ClassVar[bool] = False
+    refinements: ClassVar[int] = 0
 
     def factor(
         self,
@@ -48,6 +47,13 @@ class DenseKKT(KKT):
         if len(active) > len(C):
             C = matrices.stack(C, matrices.identity(C, len(P)))
         return solve_saddle(P, C, active, top, bottom)
+
+    def turned(self, C: jax.Array, turn: Turn) -> tuple[KKT, jax.Array, jax.Array]:
+        rows = jax.vmap(turn.times, 1, 1)(C)
+        return self, rows, largest(rows, axis=1)
+
+    def softening(self, curvatures: jax.Array) -> float:
+        return 1.0
 
     def is_definite(self, P: jax.Array, shift: jax.Array) -> jax.Array:
         return dense.is_definite(P + jnp.diag(shift))
@@ -116,6 +122,5 @@ def _factor(
     natural = jnp.where(is_primal, balance, 1 / balance)
     scale = jax.lax.rsqrt(jnp.maximum(pivots, natural))
     pivots = jnp.minimum(pivots / natural, 1) * jnp.where(is_primal, 1, -1)
-    scale, pivots = together((scale, pivots))
     matrix = jnp.where(jnp.eye(n + count, dtype=bool), pivots, scale[:, None] * matrix * scale)
     return _Reduced(dense.lu(matrix), scale, C, kept, weights)

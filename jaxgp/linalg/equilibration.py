@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import quotient
 from jaxgp.linalg import matrices
 from jaxgp.linalg.matrices import Matrix
-from jaxgp.xla.kernels import repeat
+from jaxgp.xla import control
 
 Scale = TypeVar("Scale")
 
@@ -25,7 +25,7 @@ def equilibrate(row_sizes: Callable[[Scale], Scale], scale: Scale, passes: int) 
     """
     shrink = lambda factor, size: factor * jax.lax.rsqrt(jnp.where(size > 0, size, 1))
     improve = lambda _, scale: jax.tree.map(shrink, scale, row_sizes(scale))
-    return repeat(passes, improve, scale)
+    return control.repeat(passes, improve, scale)
 
 
 def row_sizes(matrix: Matrix, scale: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """The KKT systems of matrices that cannot be factored."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import epsilon
 from jaxgp.linalg import matrices
 from jaxgp.linalg.kkt import KKT, Factored, Unknowns
-from jaxgp.linalg.krylov import extreme_eigenvalues
+from jaxgp.linalg.krylov import lanczos
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.minres import minres
 from jaxgp.linalg.systems import Face, System
@@ -17,6 +17,8 @@ from jaxgp.linalg.systems import Face, System
 
 class IterativeKKT(KKT):
     """MINRES, which takes only products. Where it fails to converge, the answer is NaN."""
+
+    is_direct: ClassVar[bool] = False
 
     def factor(
         self,
@@ -40,8 +42,8 @@ class IterativeKKT(KKT):
         """False only if negative curvature was found. A slight one can escape the search."""
         scale = jax.lax.rsqrt(matrices.largest(P, 1) + shift)
         shifted = lambda v: scale * (P @ (scale * v) + shift * scale * v)
-        least, greatest = extreme_eigenvalues(shifted, len(shift), shift.dtype)
-        return ~(least < -(epsilon(shift) ** 0.5) * jnp.abs(greatest))
+        values, _ = lanczos(shifted, shift)
+        return ~(values[0] < -(epsilon(shift) ** 0.5) * jnp.abs(values[-1]))
 
 
 class _Unfactored(NamedTuple):

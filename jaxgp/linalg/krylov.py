@@ -4,9 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxgp.core.arrays import quotient
 from jaxgp.linalg import dense
 from jaxgp.xla import control
 
@@ -14,35 +12,36 @@ from jaxgp.xla import control
 _LANCZOS_STEPS = 48
 
 
-def probe(index: jax.Array | int, size: int, dtype: np.dtype) -> jax.Array:
-    """The `index`th of some fixed vectors with random signs, and sizes between a half and one.
+def pattern(like: jax.Array, seed: jax.Array | int) -> jax.Array:
+    """Fixed pseudo-random entries of either sign, from one half to one in size.
 
-    Unequal sizes keep a row's terms from cancelling exactly. The bits are a multiplicative hash,
-    which fuses with its reader, where `jax.random` would cost more than the product that follows.
+    Unequal sizes keep a row's terms from cancelling exactly. The bits are Knuth's multiplicative
+    hash, since a generator of `jax.random` takes far longer to compile and to run.
     """
-    bits = jnp.arange(size, dtype=jnp.uint32) + (jnp.uint32(index) + 1) * np.uint32(0x9E3779B9)
-    for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B9):
-        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
-    centered = (bits >> 8).astype(dtype) / 2**24 - 0.5
-    return centered + jnp.where(centered < 0, -0.5, 0.5).astype(dtype)
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + (jnp.uint32(seed) << 24)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
+    centered = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
+    return centered + jnp.where(centered < 0, -0.5, 0.5)
 
 
-def extreme_eigenvalues(
-    operator: Callable[[jax.Array], jax.Array], size: int, dtype: np.dtype
+def lanczos(
+    operator: Callable[[jax.Array], jax.Array], like: jax.Array, steps: int = _LANCZOS_STEPS
 ) -> tuple[jax.Array, jax.Array]:
-    """Lanczos's estimates of the least and the greatest eigenvalue, which err toward the inside."""
+    """Ascending estimates of eigenvalues, whose ends err toward the inside, and their errors."""
+    unit = lambda vector: vector / jnp.linalg.norm(vector)
 
-    def step(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, tuple]:
+    def step(carry: tuple[jax.Array, jax.Array], index: jax.Array) -> tuple[tuple, tuple]:
         behind, vector = carry
         image = operator(vector) - behind
         diagonal = vector @ image
         image -= diagonal * vector
         coupling = jnp.linalg.norm(image)
-        return (coupling * vector, quotient(image, coupling)), (diagonal, coupling)
+        following = unit(jnp.where(coupling > 0, image, pattern(like, index + 1)))
+        return (coupling * vector, following), (diagonal, coupling)
 
-    first = probe(0, size, dtype)
-    start = jnp.zeros_like(first), first / jnp.linalg.norm(first)
-    _, (diagonal, coupling) = control.scan(step, start, length=_LANCZOS_STEPS)
+    start = jnp.zeros_like(like), unit(pattern(like, 0))
+    _, (diagonal, coupling) = control.scan(step, start, jnp.arange(steps))
     tridiagonal = jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1)
-    values = dense.eigh(tridiagonal)[0]
-    return values[0], values[-1]
+    values, vectors = dense.eigh(tridiagonal)
+    return values, jnp.abs(coupling[-1] * vectors[-1])

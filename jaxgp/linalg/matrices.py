@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from jaxgp.core import arrays
 from jaxgp.core.size import require_size
-from jaxgp.xla.reductions import fold
+from jaxgp.linalg.reductions import fold
 
 Matrix = Any
 
@@ -60,7 +60,7 @@ def largest(matrix: Matrix, axis: int) -> jax.Array:
 @singledispatch
 def norms(matrix: Matrix) -> jax.Array:
     """The 1-norm of each row. It is finite only if the row is."""
-    return abs(matrix).sum(1)
+    return abs(matrix) @ jnp.ones(matrix.shape[1], matrix.dtype)
 
 
 @singledispatch
@@ -96,19 +96,12 @@ class Product(NamedTuple):
     norms: jax.Array
 
 
-def times(matrix: Matrix, x: jax.Array, *, lean: bool = True) -> Product:
-    """`matrix @ x`. For a dense matrix the `lean` form compiles faster, and runs slower."""
-    if lean and isinstance(matrix, jax.Array):
-        return Product(*fold([matrix * x, abs(matrix * x), abs(matrix)], axis=1))
+def times(matrix: Matrix, x: jax.Array) -> Product:
+    """`matrix @ x`."""
     return Product(matrix @ x, abs(matrix) @ jnp.abs(x), norms(matrix))
 
 
-def combine(
-    matrix: Matrix, weights: jax.Array, row_norms: jax.Array, *, lean: bool = True
-) -> Product:
+def combine(matrix: Matrix, weights: jax.Array, row_norms: jax.Array) -> Product:
     """`weights @ matrix`. Its `norms` are the columns', over the weighted rows at unit norm."""
     units = jnp.where((weights != 0) & (row_norms > 0), 1 / row_norms, 0)
-    if lean and isinstance(matrix, jax.Array):
-        terms = scaled(matrix, weights)
-        return Product(*fold([terms, abs(terms), scaled(abs(matrix), units)]))
     return Product(weights @ matrix, jnp.abs(weights) @ abs(matrix), units @ abs(matrix))

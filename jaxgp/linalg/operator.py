@@ -11,12 +11,12 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import Module, static
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg import matrices
-from jaxgp.linalg.krylov import probe
+from jaxgp.linalg.krylov import pattern
 from jaxgp.linalg.structured import Operator, Shape
 from jaxgp.tracing.closures import Traced, hoist
 from jaxgp.tracing.program import is_float
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.control import any_in_batch
 
 # Probes for a bound that every check takes, and for an estimate that is taken a few times. With
 # 16, the worst of a million estimates is off by a factor of about four.
@@ -169,7 +169,7 @@ def _stand_in(number: Any, size: int) -> Any:
 @own_settings
 def _faults(function: Traced, zero: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Whether a function is clearly curved, and whether it moves zero. NaN data are neither."""
-    u, v = probe(1, len(zero), zero.dtype), probe(2, len(zero), zero.dtype)
+    u, v = pattern(zero, 1), pattern(zero, 2)
     # A long vector shows a function that is linear only up to some limit, such as a clip.
     far = -(2.0**20)
     images = jax.lax.map(function, jnp.stack([zero, u, v, u + v, far * u]))
@@ -190,7 +190,7 @@ def _nan_if_shifted(function: Traced, zero: jax.Array) -> jax.Array:
 def _bound(apply: Callable[[jax.Array], jax.Array], sizes: jax.Array, length: int) -> jax.Array:
     def widen(index: jax.Array, bound: jax.Array) -> jax.Array:
         # The first probe is exact for a matrix with no negative entry.
-        signs = jnp.where(index == 0, 1, probe(index, len(sizes), sizes.dtype))
+        signs = jnp.where(index == 0, 1, pattern(sizes, index))
         return jnp.maximum(bound, jnp.abs(apply(signs * sizes)))
 
     return control.repeat(_FEW_PROBES, widen, jnp.zeros(length, sizes.dtype))
@@ -204,7 +204,10 @@ def _has_entries(matrix: OperatorMatrix) -> bool:
 @matrices.for_iterating.register(OperatorMatrix)
 def _for_iterating(matrix: OperatorMatrix) -> OperatorMatrix:
     """Most functions are symmetric already, and then half of each product can be saved."""
-    plain, vector = matrix.replace(symmetric=False), probe(0, matrix.shape[0], matrix.dtype)
+    plain, vector = (
+        matrix.replace(symmetric=False),
+        pattern(jnp.zeros(matrix.shape[0], matrix.dtype), 0),
+    )
     rounding = _ROUNDINGS * epsilon(vector) * matrices.norms(plain)
     is_skew = jnp.any(jnp.abs(plain @ vector - vector @ plain) > rounding)
     return matrix.replace(is_skew=any_in_batch(is_skew))
@@ -227,9 +230,8 @@ def _finite(matrix: OperatorMatrix) -> OperatorMatrix:
 def _largest(matrix: OperatorMatrix, axis: int) -> jax.Array:
     """The 2-norm of each row or column stands in for its largest entry."""
     apply = matrix.__matmul__ if axis else matrix.__rmatmul__
-    add = lambda index, total: jnp.hypot(
-        total, apply(probe(index, matrix.shape[axis], total.dtype))
-    )
+    like = jnp.zeros(matrix.shape[axis], matrix.dtype)
+    add = lambda index, total: jnp.hypot(total, apply(pattern(like, index)))
     zero = jnp.zeros(matrix.shape[1 - axis], matrix.dtype)
     return control.repeat(_MANY_PROBES, add, zero) / _MANY_PROBES**0.5
 
@@ -244,7 +246,7 @@ def _diagonal(matrix: OperatorMatrix) -> jax.Array:
     """Hutchinson's estimate, without its sign, since only a semidefinite matrix is solved."""
 
     def add(index: jax.Array, total: jax.Array) -> jax.Array:
-        signs = jnp.sign(probe(index, len(total), total.dtype))
+        signs = jnp.sign(pattern(total, index))
         return total + signs * (matrix @ signs)
 
     zero = jnp.zeros(matrix.shape[0], matrix.dtype)

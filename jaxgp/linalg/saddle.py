@@ -14,9 +14,9 @@ from jaxgp.core.module import select
 from jaxgp.linalg.dense import cholesky, cholesky_solve, invert_lower
 from jaxgp.linalg.independent import independent_rows
 from jaxgp.linalg.pseudoinverse import pseudoinverse
+from jaxgp.linalg.reductions import fold
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch, chunked, seldom
-from jaxgp.xla.reductions import fold
+from jaxgp.xla.batching import chunked, seldom
 
 # Each pass wins back the digits that the Schur complement's squared condition number costs.
 REFINEMENTS = 3
@@ -123,8 +123,8 @@ def _invert(matrix: jax.Array, wanted: jax.Array) -> Inverse:
         failed = ~jnp.isfinite(factor[-1, -1])
         # A row is dependent when the shift alone accounts for much of its pivot.
         share = lambda: shift * (invert_lower(factor) ** 2).sum(1)
-        has_small_pivot = any_in_batch(jnp.any(jnp.diagonal(factor) < eps ** (1 / 6)))
-        dependent = control.cond(has_small_pivot, share, lambda: 0 * scale) * (scale > 0) > 1 / 8
+        has_small_pivot = jnp.any(jnp.diagonal(factor) < eps ** (1 / 6))
+        dependent = control.only_if(has_small_pivot, share, 0 * scale) * (scale > 0) > 1 / 8
         again = (failed & (shift < 1)) | dependent.any()
         inverse = Inverse(factor, jnp.where(dependent, 0, scale))
         return inverse, jnp.where(failed, 4 * shift, shift), again
@@ -153,7 +153,7 @@ def _factor(problem: tuple[Matrices, jax.Array]) -> Factored:
         whitener = invert_lower(factor) * scale
         return whitener, _gram(rows, whitener)
 
-    whitener, schur = control.cond(any_in_batch(is_weak), stiffened, lambda: plain)
+    whitener, schur = control.only_if(is_weak, stiffened, plain)
     weight = is_weak.astype(P.dtype)
     return Factored(P, rows, row_scale, chosen, weight, whitener, _invert(schur, active))
 

@@ -1,7 +1,7 @@
 """The KKT systems of sparse matrices whose patterns are known."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,7 @@ class SparseKKT(KKT):
 
     plan: Plan
     has_diagonal_P: bool = static()
+    is_convex: bool = static(default=True)
 
     def factor(
         self,
@@ -53,23 +54,29 @@ class SparseKKT(KKT):
     ) -> Factored:
         return _factor(self.plan, System.of(P, C, primal, dual, balance), balance)
 
-    def factor_indefinite(self, system: System) -> tuple[ldl.Factor, jax.Array]:
-        """Factor a system whose `P` may be indefinite, and tell whether `x` is then a minimum.
+    def factor_shifted(
+        self, P: Matrix, C: Matrix, diagonals: Unknowns, shifts: jax.Array, wanted: jax.Array
+    ) -> tuple[Factored, jax.Array]:
+        (primal, dual), one = diagonals, jnp.ones((), shifts.dtype)
+        system = lambda turn: System.of(P, C, primal + shifts[turn], dual, one)
+        Attempt = tuple[ldl.Factor, jax.Array, jax.Array]
 
-        It is if there are as many negative pivots as rows, by Sylvester's law of inertia.
-        """
-        factor = _factor(self.plan, system, jnp.ones((), system.scale.dtype), any_sign=True).factor
-        count = (factor.leaf_pivots < 0).sum() + (factor.pivots < 0).sum()
-        return factor, (count == system.C.shape[0]) & (factor.margin > 0)
+        def attempt(last: Attempt) -> Attempt:
+            factor = _factor(self.plan, system(last[2] + 1), one, any_sign=True).factor
+            # By Sylvester's law of inertia, a minimum has as many negative pivots as rows.
+            negatives = (factor.leaf_pivots < 0).sum() + (factor.pivots < 0).sum()
+            return factor, (negatives != C.shape[0]) | ~(factor.margin > 0), last[2] + 1
 
-    def with_factor(self, system: System, factor: ldl.Factor) -> Factored:
-        """The system, ready to be solved with what `factor_indefinite` gave."""
-        return _Factored(self.plan, system, factor)
+        before: Any = None, wanted, jnp.int32(-1)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, before)[0])
+        goes_on = lambda last: last[1] & (last[2] + 1 < len(shifts))
+        factor, _, turn = control.while_loop(goes_on, attempt, (blank, *before[1:]))
+        return _Factored(self.plan, system(turn), factor), shifts[jnp.maximum(turn, 0)]
 
     def solve_on_face(
         self, P: Matrix, C: Matrix, active: jax.Array, top: jax.Array, bottom: jax.Array
     ) -> Unknowns:
-        return chunked(_solve_face, 1, _factor_face)((self.plan, P, C, active), top, bottom)
+        return chunked(_solve_face, 1, _factor_face)((self, P, C, active), top, bottom)
 
     def is_definite(self, P: Matrix, shift: jax.Array) -> jax.Array:
         diagonal = matrices.diagonal(P) + shift
@@ -145,10 +152,10 @@ def _factor(plan: Plan, system: System, balance: jax.Array, any_sign: bool = Fal
     return _Factored(plan, system, ldl.factor(plan, entries, diagonal, floors, any_sign))
 
 
-def _factor_face(problem: tuple[Plan, Matrix, Matrix, jax.Array]) -> tuple[Face, _Factored]:
-    plan, P, C, active = problem
+def _factor_face(problem: tuple[SparseKKT, Matrix, Matrix, jax.Array]) -> tuple[Face, _Factored]:
+    kkt, P, C, active = problem
     face = Face.of(P, C, active)
-    return face, _factor(plan, face.system, jnp.ones_like(face.weight))
+    return face, _factor(kkt.plan, face.system, jnp.ones_like(face.weight), not kkt.is_convex)
 
 
 def _solve_face(prepared: tuple[Face, _Factored], top: jax.Array, bottom: jax.Array) -> Unknowns:

@@ -7,7 +7,7 @@
 """
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxgp.core.module import static
 from jaxgp.linalg import sparse_kkt
-from jaxgp.linalg.kkt import KKT, Factored, Unknowns
+from jaxgp.linalg.kkt import KKT, Factored, Turn, Unknowns
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.sparse.matrix import CACHED_PATTERNS, Layout, SparseMatrix, arranged, lay_out
 from jaxgp.linalg.sparse.segments import NOWHERE, ranks, take
@@ -43,9 +43,8 @@ class TurnedKKT(KKT):
     extra: int = static()
     values: jax.Array | None = None
 
-    def turned(self, values: jax.Array) -> Self:
-        """The solver for the left matrix with these entries."""
-        return self.replace(values=values)
+    def turned(self, C: Matrix, turn: Turn) -> tuple[KKT, Matrix, jax.Array]:
+        return self.replace(values=turn.entries()), C, jnp.full(C.shape[0], jnp.inf, C.dtype)
 
     def factor(
         self,

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jaxgp.constraints import mehrotra
 from jaxgp.core.arrays import epsilon, quotient
 from jaxgp.core.module import select
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp import newton
 from jaxgp.qp.checks.residual import ROUNDINGS
 from jaxgp.qp.scaled import Pair, Scaled
 from jaxgp.xla import control
-from jaxgp.xla.kernels import fused, repeat
-from jaxgp.xla.reductions import fold
 
 # The predictor, the corrector, and two refinements of it.
 _SOLVES = 4
@@ -93,7 +92,6 @@ def widened(qp: Scaled, cold: Iterate, room: jax.Array) -> Iterate:
     return Iterate(cold.x, qp.has_slack * room / s, s)
 
 
-@fused
 def measure(qp: Scaled, iterate: Iterate) -> Errors:
     """How far an iterate is from optimal, by norms."""
     x, z, s = iterate
@@ -147,8 +145,6 @@ def newton_target(
     def reached(index: jax.Array, at: Pair) -> Pair:
         """`Px + q + C'z` and `Cx`."""
         multiplied = lambda: Pair(qp.stationarity(at), qp.times(at.x))
-        if not qp.kkt.is_sparse:
-            return multiplied()
         # The start has been measured, and a rough step trusts its predictor to meet the equations.
         measured = Pair(errors.left.x, errors.left.z + qp.d - s * is_soft)
         trusted = Pair(jnp.zeros_like(x), qp.d - slack(at, affine.products))
@@ -166,14 +162,10 @@ def newton_target(
 
     affine = _Aim(jnp.zeros_like(s), jnp.zeros_like(errors.mu))
     start, is_rough = (Pair(x, z * used), affine), errors.is_far & ~is_polish
-    if qp.kkt.is_sparse:
-        at, aim = control.for_each(0, jnp.where(is_rough, _ROUGH_SOLVES, _SOLVES), improve, start)
-    else:
-        at, aim = repeat(_SOLVES, improve, start)
+    at, aim = control.for_each(0, jnp.where(is_rough, _ROUGH_SOLVES, _SOLVES), improve, start)
     return Iterate(*at, jnp.where(is_soft, slack(at, aim.products), 1))
 
 
-@fused
 def advance(
     qp: Scaled, iterate: Iterate, target: Iterate, errors: Errors, is_first: jax.Array
 ) -> tuple[Iterate, jax.Array]:

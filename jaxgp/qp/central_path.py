@@ -16,6 +16,7 @@ from jaxgp.core.arrays import epsilon, finite_part, quotient
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg import matrices
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp import barrier, newton
 from jaxgp.qp.barrier import Iterate
 from jaxgp.qp.checks.residual import excused_by_rounding
@@ -23,7 +24,6 @@ from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.units import choose_units
 from jaxgp.xla import control
-from jaxgp.xla.reductions import fold
 
 # A center takes a few dozen steps at most, so by now there is none.
 _MAX_STEPS = 100

@@ -1,7 +1,7 @@
-"""The derivative of a QP's solution, from its optimality conditions on the active rows `C`:
+"""The derivative of a QP's solution, by `implicit/conditions.py`.
 
-[ P  C' ] [ dx ]     [ dP x + dq + dC' λ ]
-[ C  0  ] [ dλ ] = - [ dC x - d(limit)   ]
+Only the multipliers `z` are projected. An active row keeps its own, and any other gets zero. For
+rows in sets, with the slacks `s = d - Cx`, the equation is `s = Π(s - tz)`, for any `t > 0`.
 """
 
 import jax
@@ -11,10 +11,12 @@ from jax import lax
 from jaxgp.core.arrays import cut
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.settings import own_settings
+from jaxgp.implicit.conditions import Conditions
+from jaxgp.implicit.failures import cut_off_unless
 from jaxgp.qp.central_path import central_point
 from jaxgp.qp.face import face_of
+from jaxgp.qp.face_solves import RowFace, SetFace
 from jaxgp.qp.problem import QP, Point
-from jaxgp.qp.set_derivative import linearize_within
 from jaxgp.xla import control
 
 
@@ -43,35 +45,40 @@ def linearize(
     qp: QP, change: QP, point: Point, solved: jax.Array, active: jax.Array
 ) -> tuple[Point, jax.Array]:
     """The tangents of the point and of the value for a `change` of the data; zero if unsolved."""
-    if qp.within:
-        return linearize_within(qp, change, point, solved, active)
     # Masks keep the NaN of a failed problem out of every product, also when transposed.
-    x, multipliers = jnp.where(solved, point.x, 0), jnp.where(active, qp.stack(point), 0)
-    clean = qp.cleaned()
-    P, general, C = control.vary_like((clean.P, clean.general().matrix, clean.rows().matrix), x)
+    hide = lambda array: jnp.where(solved, array, 0)
+    clean, size, in_sets = qp.cleaned(), len(qp.q), qp.within.mask(len(active))
+    solver = (SetFace if qp.within else RowFace).of(lax.stop_gradient(clean), active & ~in_sets)
+    is_held, t = (solver.active | in_sets) & solved, solver.t
+    x, z = hide(point.x), jnp.where(is_held, qp.stack(point), 0)
 
-    def terms(qp: QP) -> tuple[jax.Array, ...]:
-        # An operator need not be linear in its numbers, so a NaN among them would pass the masks.
-        qp = qp if qp.has_entries else qp.cleaned()
-        rows = qp.rows()
-        misses = rows.matrix @ x - jnp.where(multipliers < 0, rows.lower, rows.upper)
-        forces = qp.P @ x, qp.q, multipliers @ rows.matrix
-        return *(jnp.where(solved, force, 0) for force in forces), jnp.where(active, misses, 0)
+    def gradient(u: jax.Array, qp: QP) -> jax.Array:
+        (x, weights), rows = cut(u, size), qp.rows()
+        limits = jnp.where(solver.active & (z < 0), rows.lower, rows.upper)
+        forces = hide(qp.P @ x + qp.q + jnp.where(is_held, weights, 0) @ rows.matrix)
+        return jnp.concatenate([forces, jnp.where(is_held, rows.matrix @ x - limits, 0)])
 
-    def conditions(unknown: jax.Array) -> jax.Array:
-        dx, weights = unknown[: len(x)], jnp.where(active, unknown[len(x) :], 0)
-        return jnp.concatenate([P @ dx + weights @ C, jnp.where(active, C @ dx, 0)])
+    def project(u: jax.Array, qp: QP) -> jax.Array:
+        x, weights = cut(u, size)
+        if qp.within:
+            sets = cut_off_unless(solved, qp.within)
+            weights += jnp.where(in_sets, sets.project(hide(-t * weights)), 0) / t
+        return jnp.concatenate([x, jnp.where(is_held, weights, 0)])
 
-    def solve(_: object, right: jax.Array) -> jax.Array:
-        answer = qp.kkt.solve_on_face(P, general, active, *cut(right, len(x)))
-        return control.vary_like(jnp.where(solved, jnp.concatenate(answer), 0), right)
+    u = control.vary_like(jnp.concatenate([x, z]), clean)
+    step = control.vary_like(jnp.concatenate([jnp.ones_like(x), -1 / t]), u)
+    _, change = jax.jvp(QP.cleaned, (qp,), (change,))
+    conditions = Conditions.linearized(gradient, project, step, u, clean, change)
+    slacks = lax.stop_gradient(-gradient(u, clean)[size:] - t * z)
 
-    _, (bend, slope, turn, moved) = jax.jvp(terms, (qp,), (change,))
-    right = control.vary_like(-jnp.concatenate([bend + slope + turn, moved]), (P, C))
-    dx, weights = cut(lax.custom_linear_solve(conditions, right, solve, symmetric=True), len(x))
-    tangent = qp.unstack(jnp.where(solved, dx, 0), jnp.where(active, weights, 0))
+    def on_face(right: jax.Array) -> jax.Array:
+        answer = solver.solve(slacks, *cut(hide(right), size))
+        return control.vary_like(hide(jnp.concatenate(answer)), right)
+
+    dx, dz = cut(conditions.solve(on_face), size)
     # By the envelope theorem, the value moves as the Lagrangian does at a fixed point.
-    return tangent, x @ (bend / 2 + slope) + multipliers @ moved
+    direct = hide(jax.jvp(lambda qp: qp.objective(x), (clean,), (change,))[1])
+    return qp.unstack(hide(dx), jnp.where(is_held, dz, 0)), direct - z @ conditions.right[size:]
 
 
 def smooth(

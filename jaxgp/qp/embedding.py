@@ -18,12 +18,10 @@ import jax.numpy as jnp
 from jaxgp.constraints.cones.base import Spectrum
 from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.core.module import select
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp import newton
 from jaxgp.qp.scaled import Pair, Scaled
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
-from jaxgp.xla.kernels import without_hoisting
-from jaxgp.xla.reductions import fold
 
 # How much of the way to the boundary a step goes.
 _FRACTION = 0.99
@@ -134,14 +132,14 @@ def newton_steps(
 ) -> Steps:
     """Mehrotra's predictor and corrector. A polish is one step, with `c = 0` and `θ = 0`."""
     (x, z, s, tau, kappa), (left, gap, *_), sets = at, errors, qp.within
-    equations = newton.factor_turned(qp, *metric, regularization, refined=qp.kkt.is_sparse)
+    equations = newton.factor_turned(qp, *metric, regularization, refined=True)
     turn, back = (functools.partial(way, metric.axes) for way in (sets.turn, sets.turn_back))
     bent, grows = qp.bend(x), tau >= kappa
 
     # The last equation weighs a step by `prices`. In terms of the rest, most of that cancels.
     prices = select(grows, Pair(left.x, -left.z), Pair(tau * qp.q + 2 * bent, tau * qp.d))
     prices = Pair(prices.x, turn(prices.z))
-    curvature, linear = fold([x * bent, [tau * qp.q * x, tau * qp.d * z]])
+    curvature, linear = x @ bent, tau * (qp.q @ x + qp.d @ z)
     level = jnp.where(grows, gap, tau * kappa + curvature + linear)
     slope = jnp.where(grows, gap, tau * kappa + curvature)
     for_growth = select(grows, Pair(-left.x, 2 * s - left.z), Pair(-tau * qp.q, tau * qp.d))
@@ -151,9 +149,7 @@ def newton_steps(
         """The step for these sides, and its price."""
         dx, dz = equations.solve(Pair(right.x, turn(right.z)))
         ds = -back(finite_part(metric.softness) * dz)
-        return Iterate(dx, back(dz), ds, 0 * tau, 0 * tau), fold([[prices.x * dx, prices.z * dz]])[
-            0
-        ]
+        return Iterate(dx, back(dz), ds, 0 * tau, 0 * tau), prices.x @ dx + prices.z @ dz
 
     def completed(aim: _Aim, rest: Any, per_growth: Any) -> Iterate:
         need = rest[1] + aim.share * level - grows * (z * aim.c).sum() - tau * kappa - aim.extra
@@ -185,12 +181,12 @@ def newton_steps(
 
         return control.cond(index == 0, lambda: (found, steps), go_on)
 
+    def if_needed(index: jax.Array, carry: tuple[Any, Steps]) -> tuple[Any, Steps]:
+        return control.only_if((index == 0) | ~is_polish, lambda: stage(index, carry), carry)
+
     # As a loop, the solve compiles once.
     zero = jax.tree.map(jnp.zeros_like, at)
-    count, start = jnp.where(any_in_batch(~is_polish), 3, 1), Steps(zero, zero, 0 * tau)
-    (first, _), steps = without_hoisting(
-        control.for_each(0, count, stage, ((zero, 0 * tau), start))
-    )
+    (first, _), steps = control.repeat(3, if_needed, ((zero, 0 * tau), Steps(zero, zero, 0 * tau)))
     return select(is_polish, Steps(first, first, jnp.ones_like(tau)), steps)
 
 
@@ -198,6 +194,5 @@ def _step_size(qp: Scaled, at: Iterate, memos: list[Any], step: Iterate) -> jax.
     """The step, up to one, that goes most of the way to the nearest boundary."""
     cones = qp.within.each(lambda cone, *own: cone.fall(*own), memos, step.s, step.z)
     rows = jnp.where(is_linear(qp), jnp.maximum(-step.s / at.s, -step.z / at.z), 0)
-    (fall,) = fold(maxima=[[rows, *cones]])
-    fall = jnp.maximum(fall, jnp.maximum(-step.tau / at.tau, -step.kappa / at.kappa))
-    return _FRACTION / jnp.maximum(fall, _FRACTION)
+    falls = jnp.hstack([rows, *cones, -step.tau / at.tau, -step.kappa / at.kappa])
+    return _FRACTION / falls.max(initial=_FRACTION)

@@ -14,7 +14,6 @@ from jaxgp.qp.checks.residual import feasibility, kkt_residual
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.xla import control
-from jaxgp.xla.kernels import without_hoisting
 
 # Steps without progress before giving up. A barrier method can drift for dozens, and recover.
 _PATIENCE = 60
@@ -150,9 +149,7 @@ def _larger_residual(first: tuple[QP, Point], second: tuple[QP, Point], differ: 
 
     def check(turn: jax.Array, worst: jax.Array) -> jax.Array:
         choose = lambda a, b: a if a is b else jnp.where(turn == 0, a, b)
-        residual = kkt_residual(*jax.tree.map(choose, first, second), lean=True)
+        residual = kkt_residual(*jax.tree.map(choose, first, second))
         return jnp.maximum(worst, jnp.where(turn == 0, residual, _LOPSIDED_SHARE * residual))
 
-    return without_hoisting(
-        control.for_each(0, 1 + differ.astype(jnp.int32), check, jnp.zeros((), first[0].q.dtype))
-    )
+    return control.for_each(0, 1 + differ.astype(jnp.int32), check, jnp.zeros((), first[0].q.dtype))

@@ -7,15 +7,13 @@ The diagonal `W >= 0` is the softness of each row: zero holds it tight, and infi
 `ρ` and `δ` keep the matrix regular when `P` is singular or rows are dependent.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import epsilon, finite_part, largest
-from jaxgp.linalg.kkt import Factored
-from jaxgp.linalg.turned_kkt import TurnedKKT
+from jaxgp.core.arrays import epsilon, finite_part
+from jaxgp.linalg.kkt import Factored, Turn
 from jaxgp.qp.scaled import Pair, Scaled
 from jaxgp.xla import control
 
@@ -107,20 +105,20 @@ def factor_turned(
     refined: bool = False,
 ) -> Turned:
     """`factor`, for a `W` that in the rows of each set is diagonal along its `axes`."""
-    if isinstance(qp.kkt, TurnedKKT):
-        shear = jnp.zeros_like(qp.units.rows) if qp.shear is None else qp.shear
-        turned = qp.replace(kkt=qp.kkt.turned(qp.within.turn_entries(axes, shear, qp.equalities)))
-    else:
-        turn = functools.partial(qp.within.turn, axes)
-        turned = qp.replace(general=jax.vmap(lambda c: turn(qp.sheared(c)), 1, 1)(qp.general))
-        # The skew part of a symmetric matrix is only rounding, and would crowd out real rows.
-        count = len(qp.general)
-        sizes = jnp.maximum(largest(turned.general, 1), abs(turn(qp.d[:count])))
-        is_void = qp.within.mask(count) & (sizes < _ROUNDINGS * epsilon(sizes))
-        is_void = jnp.pad(is_void, (0, len(softness) - count)) & (softness == 0)
-        softness = jnp.where(is_void, jnp.inf, softness)
-    equations = factor(turned, softness, jnp.ones((), qp.q.dtype), regularization)
-    return Turned(equations._replace(qp=qp), axes, softness, int(refined))
+    sets, count = qp.within, len(qp.units.rows)
+    shear = jnp.zeros_like(qp.units.rows) if qp.shear is None else qp.shear
+    turn = Turn(
+        times=lambda column: sets.turn(axes, qp.sheared(column)),
+        entries=lambda: sets.turn_entries(axes, shear, qp.equalities),
+    )
+    kkt, general, sizes = qp.kkt.turned(qp.general, turn)
+    # The skew part of a symmetric matrix is only rounding, and would crowd out real rows.
+    sizes = jnp.maximum(sizes, abs(sets.turn(axes, qp.d[:count])))
+    is_void = sets.mask(count) & (sizes < _ROUNDINGS * epsilon(sizes))
+    is_void = jnp.pad(is_void, (0, len(softness) - count)) & (softness == 0)
+    softness, one = jnp.where(is_void, jnp.inf, softness), jnp.ones((), qp.q.dtype)
+    equations = factor(qp.replace(kkt=kkt, general=general), softness, one, regularization)
+    return Turned(equations._replace(qp=qp), axes, softness, refined * kkt.refinements)
 
 
 def apply(qp: Scaled, softness: jax.Array, step: Pair) -> Pair:

@@ -13,14 +13,12 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import epsilon
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.qp import embedding
 from jaxgp.qp.embedding import Errors, Iterate, Metric
 from jaxgp.qp.scaled import Pair, Scaled
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
-from jaxgp.xla.reductions import fold
 
 # The first polish begins at this power of epsilon, since an earlier one often misses its face. Each
 # later one begins at this share of the error before.
@@ -71,12 +69,10 @@ def choose(
     may_polish = begins | before.is_due | (count > 0)
 
     def outside() -> Linearized:
-        face = _on_face(qp, at)
-        either = lambda: select(proves, _on_proof(qp, *inside), face)
-        iterate, metric = control.cond(any_in_batch(proves), either, lambda: face)
+        iterate, metric = control.only_if(proves, lambda: _on_proof(qp, *inside), _on_face(qp, at))
         return iterate, embedding.measure(qp, iterate), metric
 
-    face = control.cond(any_in_batch(may_polish | proves), outside, lambda: inside)
+    face = control.only_if(may_polish | proves, outside, inside)
     error = face[1].infeasibility
     is_polish = may_polish & ((count < _FREE_STEPS) | (error < _SHRINK * before.error))
     after = Polish(
@@ -102,7 +98,7 @@ def _on_face(qp: Scaled, at: Pair) -> tuple[Iterate, Metric]:
 
 def _on_proof(qp: Scaled, at: Iterate, errors: Errors, metric: Metric) -> tuple[Iterate, Metric]:
     """The iterate with `τ = 0`, less its small entries and the parts of cones that needed those."""
-    (size,) = fold(maxima=[[abs(at.s), abs(at.z)]])
+    size = jnp.maximum(largest(at.s), largest(at.z))
     s, z = (jnp.where(v**2 > errors.gap * size**2, v, 0) for v in (at.s, at.z))
 
     def spoiled(measure: str, v: jax.Array) -> jax.Array:

@@ -58,6 +58,11 @@ class QP(Module):
         """Whether none of the matrices is known only by its products."""
         return all(map(has_entries, (self.P, self.G, self.A)))
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the matrices are arrays."""
+        return isinstance(self.kkt, DenseKKT)
+
     def objective(self, x: jax.Array) -> jax.Array:
         """The value at `x`."""
         return self.q @ x if self.linear else (self.P @ x / 2 + self.q) @ x

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, quotient
 from jaxgp.linalg import matrices
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp.scaled import Pair, Scaled
 from jaxgp.qp.units import Units, power_of_two
-from jaxgp.xla.reductions import fold
 
 # An iterate tells sizes only within this power of epsilon of its own units.
 _LEAP_POWER = 0.5
@@ -44,7 +44,7 @@ def rescaling(qp: Scaled, at: Pair) -> Rescaling:
 
     forces = abs(qp.q) + z @ matrix + qp.bound_part(abs(at.z), 1)
     forces = columns * (forces if qp.linear else forces + abs(qp.P) @ x) * ~qp.fixed
-    (heaviest,) = fold(maxima=[forces])
+    heaviest = forces.max(initial=0)
     shares = jnp.where(qp.fixed, 1, jnp.clip(quotient(forces, heaviest), eps, 1))
     # A row weighs what its lightest variable does, and a cone at least what its multipliers do.
     row_shares = inverse(sets.pooled(largest(rows, columns / shares, 1)))

@@ -1,5 +1,7 @@
 """Which solvers a QP gets, and how a batch passes through them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -7,7 +9,6 @@ from jaxgp.core.module import PyTree, select
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, UNFINISHED, Status, first_status
-from jaxgp.linalg.iterative_kkt import IterativeKKT
 from jaxgp.qp.attempt import Outcome, Prepared, attempt, prepare
 from jaxgp.qp.checks.certificates import check_certificate
 from jaxgp.qp.checks.residual import is_far_out
@@ -20,7 +21,6 @@ from jaxgp.qp.solvers.primal_dual import PrimalDual
 from jaxgp.qp.solvers.tableau import SPARE
 from jaxgp.qp.units import has_even_units
 from jaxgp.xla.batching import chunked, seldom
-from jaxgp.xla.packing import Joined
 
 # Past this many variables, pivots are too many to beat a few dozen factorizations.
 LARGEST_FOR_PIVOTING = 200
@@ -32,9 +32,9 @@ MAX_CHUNK = 16
 
 def default_solvers(qp: QP) -> list[QPSolver]:
     """The default method, followed by the one that rescues what it leaves undecided."""
-    if isinstance(qp.kkt, IterativeKKT) or not qp.within.are_cones:
+    if not qp.kkt.is_direct or not qp.within.are_cones:
         return [PrimalDual()]
-    if len(qp.q) - qp.elastic * len(qp.h) > LARGEST_FOR_PIVOTING or qp.kkt.is_sparse or qp.within:
+    if len(qp.q) - qp.elastic * len(qp.h) > LARGEST_FOR_PIVOTING or not qp.is_dense or qp.within:
         return [InteriorPoint()]
     return [DualActiveSet(), InteriorPoint()]
 
@@ -48,11 +48,10 @@ def chunk_width(qp: QP) -> int:
 
 def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options | None) -> Outcome:
     """Try the first solver on every problem, then look again at those left undecided."""
-    joined_try = lambda *problem: Joined.of(first_try(rescue is not None, *problem))
-    first = chunked(joined_try, chunk_width(qp), lambda both: (prepare(*both), both[1]))
+    try_one = functools.partial(first_try, rescue is not None)
+    first = chunked(try_one, chunk_width(qp), lambda both: (prepare(*both), both[1]))
     vectors = {name: getattr(qp, name) for name in VECTORS}
-    joined = first((options.solver, qp.matrices()), vectors, start, options)
-    outcome = joined.split()
+    outcome = first((options.solver, qp.matrices()), vectors, start, options)
     if not options.solver.ends_by_itself:
         return outcome
     if options.hopeful:
@@ -61,8 +60,8 @@ def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options
     if rescue and outcome.history:
         # Both solvers write these columns, and the second goes on where the first ended.
         extend = lambda column: column[jnp.minimum(jnp.arange(rescue.max_steps + 1), outcome.steps)]
-        joined = Joined.of(outcome._replace(history=jax.tree.map(extend, _common(outcome.history))))
-    return seldom(_is_undecided(outcome), _look_again, joined, qp, options.tol, rescue).split()
+        outcome = outcome._replace(history=jax.tree.map(extend, _common(outcome.history)))
+    return seldom(_is_undecided(outcome), _look_again, outcome, qp, options.tol, rescue)
 
 
 def first_try(
@@ -86,8 +85,7 @@ def _is_undecided(outcome: Outcome) -> jax.Array:
     return (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STALLED)
 
 
-def _look_again(joined: Joined, qp: QP, tol: jax.Array, rescue: Options | None) -> Joined:
-    outcome = joined.split()
+def _look_again(outcome: Outcome, qp: QP, tol: jax.Array, rescue: Options | None) -> Outcome:
     proof = check_certificate(qp, outcome.point.x, outcome.certificate, tol)
     status = first_status((proof.status != RUNNING, proof.status), otherwise=outcome.status)
     outcome = outcome._replace(certificate=proof.certificate, status=status)
@@ -95,7 +93,7 @@ def _look_again(joined: Joined, qp: QP, tol: jax.Array, rescue: Options | None) 
     # A point that its solver doubted stands, if it passes and nothing better has turned up.
     stands = _is_undecided(outcome) & (outcome.residual <= tol)
     status = first_status((stands, Status.SUCCESS), otherwise=outcome.status)
-    return Joined.of(outcome._replace(status=status))
+    return outcome._replace(status=status)
 
 
 def _rescue(qp: QP, first: Outcome, options: Options) -> Outcome:

@@ -16,11 +16,10 @@ from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.linalg import matrices
 from jaxgp.linalg.equilibration import balance, equilibrate, typical
 from jaxgp.linalg.matrices import Matrix
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.problem import QP
 from jaxgp.xla import control
-from jaxgp.xla.kernels import fused, repeat
-from jaxgp.xla.reductions import fold
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -38,9 +37,6 @@ _NEGLIGIBLE_BY_CONES = 1e-15
 _VECTOR_WEIGHT = 0.25
 # The factor by which the estimated size of an operator's row or column can be off.
 _JITTER = 4
-# The most that a variable's curvature may exceed the typical one, lest the floor under the pivots
-# of a sparse factor drown that of the others.
-_STIFFEST = 1e3
 # Past this power of the tolerance, the checks' floors for one variable drown another's errors.
 _LOPSIDED_POWER = -0.8
 
@@ -57,7 +53,6 @@ class Units(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="tilted")
-@fused
 def choose_units(qp: QP, *, tilted: bool = False) -> Units:
     """Choose units in which the rows, the point and the gradient all have a size near one.
 
@@ -87,10 +82,8 @@ def choose_units(qp: QP, *, tilted: bool = False) -> Units:
         start = jnp.ones_like(qp.q), quotient(row_sizes > 0, row_sizes)
         columns, rows = map(_without_jitter, balance(qp.P, matrix, *start)[:2])
         rows = shared_by_sets(qp, rows)
-    if qp.kkt.is_sparse:
-        # A variable that the rows barely touch would get a unit in which it bends far the most.
-        bends = matrices.diagonal(qp.P) * columns**2
-        columns *= jax.lax.rsqrt(jnp.maximum(bends / (_STIFFEST * typical(bends)), 1))
+    # A variable that the rows barely touch would get a unit in which its curvature stands out.
+    columns *= qp.kkt.softening(matrices.diagonal(qp.P) * columns**2)
 
     # The point is as long as a typical limit, or as the constraints that the origin fails need.
     limits, needed = [pooled(rows * sides)], [rows * needs * (row_sizes > 0)]
@@ -173,7 +166,7 @@ def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array, tilted: bool) -> P
         """A vector's weighted logarithms, under the factor of its own that suits it best."""
         return weights * (logs - quotient(*fold([weights * (logs + factors), weights])))
 
-    def sweep(_: jax.Array, factors: Pair) -> Pair:
+    def sweep(factors: Pair) -> Pair:
         columns, rows = factors
         by_row = row_logs + present @ columns + centered(_log(sides), side_weights, rows)
         if tilted:
@@ -183,9 +176,7 @@ def _fit_logarithms(qp: QP, matrix: Matrix, sides: jax.Array, tilted: bool) -> P
         by_column = column_logs + rows @ present + sum(centered(*v, columns) for v in vectors)
         return quotient(-by_column, column_count), rows
 
-    start = 0 * ones, jnp.zeros_like(sides)
-    sweeps = _settled if qp.kkt.is_sparse else functools.partial(repeat, _FIT_SWEEPS)
-    columns, rows = sweeps(sweep, start)
+    columns, rows = _settled(sweep, (0 * ones, jnp.zeros_like(sides)))
     return jnp.exp(columns), jnp.exp(rows)
 
 
@@ -196,11 +187,11 @@ def _refit(cone: Cone, logs: jax.Array, sums: jax.Array, counts: jax.Array) -> j
     return cone.spread(on_sides - quotient(gather(sums + counts * logs), gather(counts)))
 
 
-def _settled(sweep: Callable[[jax.Array, Pair], Pair], start: Pair) -> Pair:
-    """Sweep only until the columns stop moving. The test pays where products are slow."""
+def _settled(sweep: Callable[[Pair], Pair], start: Pair) -> Pair:
+    """Sweep until the columns stop moving."""
 
     def turn(now: tuple[jax.Array, Pair]) -> tuple[jax.Array, Pair]:
-        after = sweep(*now)
+        after = sweep(now[1])
         is_moving = jnp.ptp(after[0] - now[1][0]) > _SETTLED
         return jnp.where(is_moving, now[0] + 1, _FIT_SWEEPS), after
 

@@ -12,7 +12,8 @@ from jax.lax import stop_gradient
 
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.settings import own_settings
-from jaxgp.linalg.conditions import Conditions, dense_inverse
+from jaxgp.implicit.conditions import Conditions
+from jaxgp.implicit.inverses import dense_inverse
 from jaxgp.linalg.minres import minres
 from jaxgp.sets.base import with_derivative_of
 from jaxgp.sets.splitting import balanced_stiffness, minimize_quadratic
@@ -106,23 +107,20 @@ def _joint_prox_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     stiffness = balanced_stiffness(*cut(stop_gradient(u), size))
     t = jnp.where(jnp.arange(u.size) < size, 1 / stiffness, -stiffness)
 
-    def gradient(u: jax.Array, terms: Terms, y: jax.Array, step: jax.Array) -> jax.Array:
+    def gradient(u: jax.Array, data: tuple[Terms, jax.Array, jax.Array]) -> jax.Array:
+        terms, y, step = data
         lifted, (x, forces) = _lifted(terms, step), cut(u, size)
         # `Mx` is off by the gap that the run left, which could change the face.
         copies = with_derivative_of(lifted.lift(x), mask(joint.copies))
         return jnp.concatenate([(x * unit - y) * unit / step + lifted.pull(forces), copies])
 
-    def project(w: jax.Array, terms: Terms, _: jax.Array, step: jax.Array) -> jax.Array:
-        lifted, (x, v) = _lifted(terms, step), cut(w, size)
+    def project(w: jax.Array, data: tuple[Terms, jax.Array, jax.Array]) -> jax.Array:
+        lifted, (x, v) = _lifted(data[0], data[2]), cut(w, size)
         nearest = lifted.prox(v / stiffness, 1 / stiffness) / lifted.units
         return jnp.concatenate([x, v - stiffness * nearest])
 
-    slope, hessian = jax.linearize(lambda u: gradient(u, *primals), u)
-    projector = jax.linearize(lambda w: project(w, *primals), u - t * slope)[1]
-    image = lambda *data: project(u - t * gradient(u, *data), *data)
-    change = jax.jvp(image, primals, jax.tree.map(mask, tangents))[1]
-
-    conditions = Conditions(hessian, projector, t)
+    data, change = tuple(primals), jax.tree.map(mask, tuple(tangents))
+    conditions = Conditions.linearized(gradient, project, t, u, data, change)
     sizes = control.vary_like(jnp.sqrt(jnp.abs(t)), u)
     if u.size <= LARGEST_DENSE:
         # In these sizes, all unknowns have one scale already.
@@ -130,7 +128,7 @@ def _joint_prox_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     else:
         scaled = lambda v: sizes * conditions.reduced(sizes * v)
         inverse = lambda right: sizes * minres(scaled, sizes * right)
-    dx, dforces = cut(mask(conditions.solve(change / t, inverse)), size)
+    dx, dforces = cut(mask(conditions.solve_by(inverse)), size)
     no_change = jnp.zeros_like(joint.solved, jax.dtypes.float0)
     dcopies, derror = jnp.zeros_like(joint.copies), jnp.zeros_like(joint.error)
     return joint, Joint(dx * unit, dforces, dcopies, derror, no_change)

@@ -17,7 +17,7 @@ from jaxgp.linalg.conjugate_gradients import Operator, conjugate_gradients
 from jaxgp.linalg.definite import solve_if_definite
 from jaxgp.sets.box import is_empty
 from jaxgp.sets.terms import Lifted, Member
-from jaxgp.xla import control, packing
+from jaxgp.xla import control
 
 MOST_STEPS, MOST_TRIALS, MOST_PRODUCTS = 400, 40, 1000
 # Conjugate gradients gain three digits in a step.
@@ -132,7 +132,7 @@ def minimize_quadratic(
         jnp.int32(0),
         *flags,
     )
-    end = packing.while_loop(lambda now: now.running, step, first)
+    end = control.while_loop(lambda now: now.running, step, first)
     x = jnp.where(end.is_empty, jnp.nan, lifted.point(end.look.proxes))
     forces, copies = end.look.forces, end.look.proxes / lifted.units
     size = largest(copies) + largest(forces) / end.stiffness
@@ -219,4 +219,4 @@ def _line_minimum(
 
     one = jnp.ones_like(first_slope)
     first: Search = start, one, 0 * one, one, jnp.int32(0), running & (first_slope < 0)
-    return packing.while_loop(lambda search: search[5], halve, first)[0]
+    return control.while_loop(lambda search: search[5], halve, first)[0]

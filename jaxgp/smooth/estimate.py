@@ -10,12 +10,10 @@ import jax.numpy as jnp
 from jaxgp.core.inputs import require_count
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import full_precision, own_settings
-from jaxgp.linalg.dense import eigh
+from jaxgp.linalg.krylov import lanczos
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.inputs import as_start, as_value, flat_function
-from jaxgp.smooth.probes import pattern
 from jaxgp.tracing.closures import Traced
-from jaxgp.xla import control
 
 
 class CurvatureEstimate(NamedTuple):
@@ -64,23 +62,7 @@ def estimate_curvature(
 @own_settings
 def _lanczos(objective: Traced, x: jax.Array, steps: int) -> CurvatureEstimate:
     _, hessian = jax.vjp(jax.grad(lambda x: objective(x)[0]), x)
-    unit = lambda vector: vector / jnp.linalg.norm(vector)
-
-    def step(carry: tuple[jax.Array, ...], index: jax.Array) -> tuple[tuple, tuple]:
-        old, vector, coupling = carry
-        image = hessian(vector)[0] - coupling * old
-        diagonal = vector @ image
-        image -= diagonal * vector
-        coupling = jnp.linalg.norm(image)
-        following = unit(jnp.where(coupling > 0, image, pattern(x, index + 1)))
-        return (vector, following, coupling), (diagonal, coupling)
-
-    start = jnp.zeros_like(x), unit(pattern(x, jnp.int32(0))), jnp.zeros((), x.dtype)
-    _, (diagonal, coupling) = control.scan(step, start, jnp.arange(steps))
-    values, vectors = eigh(
-        jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1)
-    )
-    top = jnp.argmax(jnp.abs(values))
+    values, errors = lanczos(lambda vector: hessian(vector)[0], x, steps)
+    top = values[jnp.argmax(jnp.abs(values))]
     # Rounding makes copies of a converged value, and the best of them bounds its error.
-    errors = jnp.abs(coupling[-1] * vectors[-1]) + jnp.abs(values - values[top])
-    return CurvatureEstimate(jnp.abs(values[top]) + errors.min(), values[0])
+    return CurvatureEstimate(jnp.abs(top) + (errors + jnp.abs(values - top)).min(), values[0])

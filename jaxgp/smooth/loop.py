@@ -11,6 +11,7 @@ from jaxgp.core.module import PyTree, select
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import History
 from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.linalg.reductions import fold
 from jaxgp.smooth.checks.monitor import Monitor, Watch
 from jaxgp.smooth.checks.scale import Scale
 from jaxgp.smooth.conflict import conflicting_rows
@@ -18,7 +19,6 @@ from jaxgp.smooth.method import MOST_TRIALS, Start, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.start import first_state, typical_sizes
 from jaxgp.xla import control
-from jaxgp.xla.reductions import fold
 
 
 class Outcome(NamedTuple):
@@ -76,7 +76,8 @@ def _iterate(
     def step_and_review(watch: Watch) -> Watch:
         watch = step(watch)
         # A review never changes the solver's state, so reverse mode can pass it by.
-        reviewed = control.only_if(watch.due, monitor.review, lax.stop_gradient(watch))
+        seen = lax.stop_gradient(watch)
+        reviewed = control.only_if(watch.due, lambda: monitor.review(seen), seen)
         return reviewed._replace(state=watch.state)
 
     def describe(watch: Watch) -> dict[str, PyTree]:

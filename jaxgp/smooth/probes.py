@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.linalg.krylov import pattern
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 
@@ -38,13 +39,3 @@ def probe(problem: Problem, state: State, reach: jax.Array, seed: jax.Array) -> 
         values = lambda x: jnp.nan_to_num(jnp.concatenate(problem.constraints(x)), nan=jnp.nan)
         rows = values(y) - values(x)
     return Probe(*map(jnp.abs, (y - x, problem.gradient(y) - state.gradient, force, rows)))
-
-
-def pattern(like: jax.Array, seed: jax.Array) -> jax.Array:
-    """Fixed pseudo-random entries of either sign, from one half to one in size."""
-    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + (seed.astype(jnp.uint32) << 24)
-    # Knuth's multiplicative hash, since a generator of jax.random takes far longer to compile.
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
-    centered = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
-    return centered + jnp.where(centered < 0, -0.5, 0.5)

@@ -12,9 +12,12 @@ from jax.scipy.linalg import block_diag
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree, static
 from jaxgp.core.size import require_dense_size, require_size
+from jaxgp.linalg import sparse_kkt
+from jaxgp.linalg.kkt import KKT
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.sparse.coloring import Coloring
 from jaxgp.linalg.sparse.matrix import sparse_matrix
+from jaxgp.linalg.structured import Sparse
 from jaxgp.sets.base import LinearForm
 from jaxgp.sets.box import Box
 from jaxgp.sets.nonlinear import NonlinearConstraints
@@ -157,6 +160,26 @@ class Problem(Domain):
         times = jax.linearize(lambda x: jnp.hstack(self.constraints(x)), x)[1]
         transposed = lambda weights: jax.linear_transpose(times, x)(weights)[0]
         return sparse_matrix("A", self.sparsity.jacobian.entries(times, transposed, x))
+
+    def sparse_hessian(self, gradient: Callable[[jax.Array], jax.Array], x: jax.Array) -> Matrix:
+        """The derivative of a Lagrangian's `gradient`, for a problem whose patterns are known."""
+        assert self.sparsity
+        times = jax.linearize(gradient, x)[1]
+        return sparse_matrix("P", self.sparsity.hessian.entries(times, times, x), symmetric=True)
+
+    @property
+    def kkt(self) -> KKT:
+        """The solver for those patterns."""
+        assert self.sparsity
+        parts = self.sparsity.jacobian, self.sparsity.hessian
+        rows, hessian = (part.holding(np.zeros(len(part.places))) for part in parts)
+        kkt = sparse_kkt.analyzed(hessian, Sparse(np.zeros(0), [], [], (0, self.size)), rows)
+        if kkt is None:
+            raise ValueError(
+                f"This problem's factor would take more than {sparse_kkt.MAX_FACTOR_BYTES >> 30} "
+                "GiB. Write its functions so that each term depends on fewer variables."
+            )
+        return kkt.replace(is_convex=False)
 
     @jax.jit
     def row_force(self, x: jax.Array, ineq: jax.Array, eq: jax.Array) -> jax.Array:

@@ -8,8 +8,9 @@ from jax import lax
 
 from jaxgp.core.arrays import cut, epsilon, largest, quotient
 from jaxgp.linalg import matrices
+from jaxgp.linalg.krylov import pattern
 from jaxgp.smooth.method import Solver, Start, State
-from jaxgp.smooth.probes import pattern, probe
+from jaxgp.smooth.probes import probe
 from jaxgp.smooth.problem import Problem, Sample
 from jaxgp.xla import control
 

@@ -20,7 +20,6 @@ from jaxgp.core.settings import own_settings
 from jaxgp.xla import control
 from jaxgp.xla.deferred import by_platform, with_forms
 from jaxgp.xla.internals import Function
-from jaxgp.xla.kernels import without_hoisting
 from jaxgp.xla.sharding import on_each_device, pad_batch, spread_of
 from jaxgp.xla.whole import can_be_whole, whole
 
@@ -66,7 +65,9 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
 def one_at_a_time(function: Callable[..., T], in_loops: Function | None = None) -> Callable[..., T]:
     """`chunked`, for a call to a library. A whole loop calls `in_loops` in its place."""
     one = own_settings(jax.jit(function))
-    on_cpu = functools.partial(with_forms, one, in_loops=own_settings(in_loops)) if in_loops else one
+    on_cpu = (
+        functools.partial(with_forms, one, in_loops=own_settings(in_loops)) if in_loops else one
+    )
     call = _with_rule(on_cpu, one, 1)
     return functools.wraps(function)(lambda *args: call(*args))
 
@@ -82,7 +83,9 @@ def seldom(flag: jax.Array, change: Callable[..., T], value: T, *args: PyTree) -
         return control.cond(flag, lambda: change(value, *args), lambda: value)
 
     for_each = _with_rule(for_one, for_one, 1, _gathered)
-    return control.cond(any_in_batch(flag), lambda: for_each(flag, value, *args), lambda: value)
+    return control.cond(
+        control.any_in_batch(flag), lambda: for_each(flag, value, *args), lambda: value
+    )
 
 
 def _gathered(function: Function, in_axes: PyTree) -> Function:
@@ -173,22 +176,9 @@ def map_in_chunks(
             bar.show(chunk[0] * width)
         return jax.vmap(one)(chunk[1])
 
-    outputs = without_hoisting(lax.map(several, (jnp.arange(count), chunks)))
+    outputs = lax.map(several, (jnp.arange(count), chunks))
     if bar:
         bar.close(size, after=outputs)
     # JAX cannot prove that a slice of symbolic length fits.
     first = slice(size) if is_known else jnp.arange(size)
     return jax.tree.map(lambda out: out.reshape(count * width, *out.shape[2:])[first], outputs)
-
-
-@custom_vmap
-def any_in_batch(flag: jax.Array) -> jax.Array:
-    """`flag`; under `vmap`, whether it holds for any problem.
-
-    A loop with this condition runs the problems in lockstep, and does not copy its whole state at
-    each turn to freeze those that have ended. Its body must leave those unchanged.
-    """
-    return flag
-
-
-any_in_batch.def_vmap(lambda size, batched, flag: (any_in_batch(flag.any()), False))

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
-from jaxgp.core.module import PyTree
+from jaxgp.core.module import PyTree, select
 from jaxgp.xla.internals import varying_axes
 
 T = TypeVar("T")
@@ -72,7 +73,8 @@ def cond(flag: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -
     """`lax.cond`. Under `vmap` it runs both branches: for a costly one, see `only_if`."""
     if varying_axes(flag):
         # JAX cannot map a conditional whose flag varies over the mesh.
-        return only_if(flag, lambda _: if_true(), if_false())
+        start = flag, if_false()
+        return while_loop(lambda once: once[0], lambda once: (~once[0], if_true()), start)[1]
     axes = _axes_in(lambda: (if_true(), if_false()))
     return lax.cond(flag, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
 
@@ -85,10 +87,16 @@ def on_cpu_or(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     )
 
 
-def only_if(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
-    """Return `change(value)` if `flag`, else `value`.
+def only_if(flag: jax.Array, if_true: Callable[[], T], otherwise: T) -> T:
+    """`if_true()` if `flag`, else `otherwise`. A batch in which no flag is set pays nothing."""
+    chosen = lambda: select(flag, if_true(), otherwise)
+    return cond(any_in_batch(flag), chosen, lambda: otherwise)
 
-    It is a loop that runs once or never, so a batch in which no flag is set pays nothing. XLA may
-    hoist work out of a loop, so `change` must compute from its argument, not only from closures.
-    """
-    return while_loop(lambda s: s[0], lambda s: (~s[0], change(s[1])), (flag, value))[1]
+
+@custom_vmap
+def any_in_batch(flag: jax.Array) -> jax.Array:
+    """`flag`; under `vmap`, whether it holds for any problem."""
+    return flag
+
+
+any_in_batch.def_vmap(lambda size, batched, flag: (any_in_batch(flag.any()), False))

@@ -19,7 +19,7 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import Solution
 from jaxgp.core.status import UNFINISHED
-from jaxgp.xla.batching import any_in_batch
+from jaxgp.xla.control import any_in_batch
 from jaxgp.xla.placement import device_for
 
 Result = TypeVar("Result", bound=Solution)

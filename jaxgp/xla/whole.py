@@ -13,7 +13,6 @@ import weakref
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
@@ -77,7 +76,8 @@ def _in_loops(program: Any) -> Any:
         try:
             return _rewritten(program)
         except (NotWhole, *CHANGED) as e:
-            if os.environ.get("WHY"): print("WHY", repr(e)[:200])
+            if os.environ.get("WHY"):
+                print("WHY", repr(e)[:200])
     return None
 
 

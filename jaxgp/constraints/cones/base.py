@@ -17,7 +17,7 @@ import numpy as np
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import Module, static
 from jaxgp.linalg.dense import eigh
-from jaxgp.xla.kernels import repeat
+from jaxgp.xla import control
 
 # A normal is followed for this power of epsilon times the set's size. Further out, rounding would
 # move the point that it projects to. Further in, the normal there would differ from the given one.
@@ -171,7 +171,7 @@ class Cone(ConvexSet):
             return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
 
         least = jnp.asarray(epsilon(s), s.dtype)
-        low, high = repeat(_BISECTIONS, halve, (least, jnp.ones_like(least)))
+        low, high = control.repeat(_BISECTIONS, halve, (least, jnp.ones_like(least)))
         return jnp.where(low > least, high, 0)
 
     def ray_violation(self, d: jax.Array, sizes: jax.Array) -> jax.Array:

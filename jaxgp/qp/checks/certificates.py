@@ -11,11 +11,12 @@ import jax.numpy as jnp
 
 from jaxgp.constraints.rows import Rows
 from jaxgp.constraints.within import Within
-from jaxgp.core.arrays import cut, epsilon, finite_part, quotient
+from jaxgp.core.arrays import cut, epsilon, finite_part, largest, quotient
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import Status, first_status
 from jaxgp.linalg import matrices
 from jaxgp.linalg.matrices import times
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp.checks.residual import (
     ROUNDINGS,
     distances,
@@ -28,7 +29,6 @@ from jaxgp.qp.checks.residual import (
     violation,
 )
 from jaxgp.qp.problem import QP
-from jaxgp.xla.reductions import fold
 
 
 class Proof(NamedTuple):
@@ -61,7 +61,7 @@ def _with_half_spaces(qp: QP, x: jax.Array, claim: Certificate) -> tuple[QP, jax
 
 def candidate(qp: QP, weights: jax.Array, ray: jax.Array, units: jax.Array) -> Certificate:
     """Weights of the `rows`, and `ray·units` at a length of one, cleared of the rounding in it."""
-    longest, length = fold(maxima=[jnp.abs(ray), jnp.abs(ray * units)])
+    longest, length = largest(ray), largest(ray * units)
     is_noise = (jnp.abs(ray) <= _largest_defect(ray) * longest) | _is_blocked(qp, ray)
     direction = jnp.where(is_noise, 0, quotient(ray * units, length))
     _, ineq, eq, _ = qp.unstack(ray, weights)
@@ -113,7 +113,7 @@ def proves_infeasible(qp: QP, certificate: Certificate) -> jax.Array:
     )
     if qp.within.has_cones:
         outside = outside_dual_cones(general, weights, terms, general.upper, size)
-        defect = jnp.maximum(defect, fold(maxima=[outside])[0])
+        defect = jnp.maximum(defect, jnp.concatenate(outside).max(initial=0))
     # A contradiction within the residual's floors, such as 0 <= -1e-17, is rounding in the data.
     # And a column's floor must not hide a leftover that a variable in small units could use.
     constants = precision(eq.dtype)
@@ -148,9 +148,7 @@ def proves_unbounded(qp: QP, certificate: Certificate) -> jax.Array:
 
 def without_noise(weights: jax.Array) -> jax.Array:
     """Weights of well-scaled rows, with zero for those that are only rounding."""
-    sizes = jnp.abs(weights)
-    (heaviest,) = fold(maxima=[sizes])
-    return jnp.where(sizes > _largest_defect(weights) / 10 * heaviest, weights, 0)
+    return jnp.where(abs(weights) > _largest_defect(weights) / 10 * largest(weights), weights, 0)
 
 
 def _outside_sets(qp: QP, values: jax.Array) -> jax.Array:
@@ -181,7 +179,7 @@ class _RowSum(NamedTuple):
 def _add_rows(general: Rows, weights: jax.Array) -> _RowSum:
     norms = matrices.norms(general.matrix)
     total, terms, shares = matrices.combine(general.matrix, weights, norms)
-    (heaviest,) = fold(maxima=[jnp.abs(weights * norms)])
+    heaviest = largest(weights * norms)
     at_stake = matrices.touching(general.matrix, weights * finite_part(general.upper))
     floor = 0 if general.within.has_cones else precision(weights.dtype).floor
     return _RowSum(total, terms, floor * heaviest * shares, at_stake)

@@ -5,7 +5,6 @@ objective, a row or a variable cancel. Where all of those terms should be zero, 
 left, so each divisor also has a small floor.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -15,12 +14,11 @@ from jax.typing import DTypeLike
 from jaxgp.constraints.cones.base import Cone, ConvexSet
 from jaxgp.constraints.rows import Rows
 from jaxgp.constraints.within import Within
-from jaxgp.core.arrays import epsilon, finite_part, quotient
+from jaxgp.core.arrays import epsilon, finite_part, largest, quotient
 from jaxgp.linalg import matrices
 from jaxgp.linalg.matrices import Product, times
+from jaxgp.linalg.reductions import Terms, fold
 from jaxgp.qp.problem import QP, Point
-from jaxgp.xla.kernels import fused, together
-from jaxgp.xla.reductions import Terms, fold
 
 
 class Precision(NamedTuple):
@@ -89,7 +87,7 @@ def typical_length(largest_x: jax.Array, data_length: jax.Array) -> jax.Array:
 
 def is_far_out(qp: QP, x: jax.Array, conflict: float = _NOTABLE_CONFLICT) -> jax.Array:
     """Whether `x` lies so far beyond the constraints that the tolerance could hide a conflict."""
-    (length,) = fold(maxima=[jnp.abs(x)])
+    length = largest(x)
     own = distances(qp, matrices.norms(qp.general().matrix))
     origin_fails = [qp.b != 0, qp.h < 0, qp.lb > 0, qp.ub < 0]
     # A constraint as distant as the point itself may be what holds it, and says nothing of others.
@@ -136,22 +134,22 @@ def _doubt_in_set(
     return epsilon(terms) * terms * outward, epsilon(terms) * (terms - abs(value))
 
 
-@functools.partial(jax.jit, static_argnames="lean")
-def kkt_residual(qp: QP, point: Point, *, lean: bool = False) -> jax.Array:
+@jax.jit
+def kkt_residual(qp: QP, point: Point) -> jax.Array:
     """The largest of the relative violation, stationarity error and duality gap.
 
     A multiplier of the wrong sign, or of an infinite bound, counts as zero. A point that is not
-    finite gets infinity. `lean` trades run time for compile time.
+    finite gets infinity.
     """
     general, zero = qp.general(), jnp.zeros_like(qp.q)
-    x, z = point.x, together(qp.weights(point.eq, point.ineq))
-    rows = times(general.matrix, x, lean=lean)
-    bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x, lean=lean)
+    x, z = point.x, (qp.weights(point.eq, point.ineq))
+    rows = times(general.matrix, x)
+    bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x)
     curvature = zero if qp.linear else matrices.diagonal(qp.P)
     limits = general.upper
     if qp.within:
         z, limits = qp.within.support(z, limits, limits - rows.value)
-    force, force_terms, share = matrices.combine(general.matrix, z, rows.norms, lean=lean)
+    force, force_terms, share = matrices.combine(general.matrix, z, rows.norms)
     slackness = [qp.within.pooled(z * finite_part(rows.value - limits), jnp.mean)]
     if qp.bounded:
         side = jnp.where(point.bounds > 0, qp.ub, qp.lb)
@@ -209,7 +207,6 @@ def outside_dual_cones(
     return general.within.each(lambda member, *own: member.dual_violation(*own), z, room)
 
 
-@fused
 def _scales(of: dict[str, jax.Array], size: int) -> tuple[jax.Array, ...]:
     """The manual's `ℓ`, `R` and `ΛT`, and `_gap_error`, from the sums of `kkt_residual`."""
     free_length = jnp.where(of["curvature"] > 0, quotient(of["q"], of["curvature"]), 0)

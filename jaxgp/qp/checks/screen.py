@@ -9,7 +9,6 @@ from jaxgp.core.status import Status, first_status
 from jaxgp.linalg import matrices
 from jaxgp.qp.problem import QP
 from jaxgp.tracing.program import is_float
-from jaxgp.xla.reductions import fold
 
 
 def screen(qp: QP, convex: jax.Array) -> jax.Array:
@@ -20,7 +19,7 @@ def screen(qp: QP, convex: jax.Array) -> jax.Array:
     is_broken += [
         jnp.isnan(number).ravel() for number in jax.tree.leaves(qp.within) if is_float(number)
     ]
-    broken, empty = fold(maxima=[is_broken, _impossible(qp)])
+    broken, empty = (jnp.concatenate(flags).any() for flags in (is_broken, _impossible(qp)))
     return first_status(
         (broken, Status.NONFINITE), (~convex, Status.NONCONVEX), (empty, Status.INFEASIBLE)
     )
@@ -30,8 +29,7 @@ def with_impossible_limits(qp: QP, certificate: Certificate) -> Certificate:
     """Give the weight one to each inequality, and each variable's bounds, that nothing meets."""
     rows, variables = _impossible(qp)
     flags = Certificate(rows, jnp.zeros_like(qp.b), variables, jnp.zeros_like(qp.q))
-    (is_empty,) = fold(maxima=[[rows, variables]])
-    return select(is_empty, flags, certificate)
+    return select(rows.any() | variables.any(), flags, certificate)
 
 
 def _impossible(qp: QP) -> list[jax.Array]:

@@ -1,5 +1,6 @@
 """The form that `InteriorPoint` takes on a problem with cones."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree, select
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp import embedding, polish
 from jaxgp.qp.barrier import least_regularization
 from jaxgp.qp.checks.certificates import without_noise
@@ -20,8 +22,6 @@ from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.units import Units, choose_units
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
-from jaxgp.xla.reductions import fold
 
 # With κ this many times τ, x/τ is far along a ray, where rounding could pass for a minimum.
 _HOPELESS = 1e3
@@ -92,8 +92,7 @@ class Conic(QPSolver):
         return work, _begin(work, Run(units, even, jnp.int32(1)), start)
 
     def step(self, work: Work, state: State) -> State:
-        was = state
-        state = control.cond(any_in_batch(was.run.is_spent), lambda: _anew(work, was), lambda: was)
+        state = control.only_if(state.run.is_spent, functools.partial(_anew, work, state), state)
         qp, run, old = _scaled(work, state.run), state.run, state.iterate
         errors, (metric, memos) = embedding.measure(qp, old), embedding.scaling(qp, old)
         is_hopeless = old.kappa > _HOPELESS * old.tau
@@ -172,7 +171,7 @@ def _anew(work: Work, state: State) -> State:
     units, weights, change = rescaling(
         _scaled(work, run), Pair(last.x / last.tau, last.z / last.tau)
     )
-    is_due = run.is_spent & (change > _NEW_UNITS) & (run.number < _MOST_RUNS)
+    is_due = (change > _NEW_UNITS) & (run.number < _MOST_RUNS)
     return select(is_due, _begin(work, Run(units, weights, run.number + 1)), state)
 
 
@@ -188,6 +187,6 @@ def _is_resolved(qp: Scaled, at: Pair, tol: jax.Array) -> jax.Array:
             [abs(x) * forces, abs(z * qp.d)],
         ]
     )
-    (has_cost,) = fold(maxima=[[qp.q != 0, qp.bend(jnp.ones_like(x)) != 0]])
+    has_cost = qp.q.any() | qp.bend(jnp.ones_like(x)).any()
     rounding = ROUNDINGS * eps * terms + eps**_ZERO_POWER
-    return (gap <= precision(tol.dtype).ceiling * tol * value + rounding) | (has_cost == 0)
+    return (gap <= precision(tol.dtype).ceiling * tol * value + rounding) | ~has_cost

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import arg_near_largest, diagonal, entry, epsilon, finite_part, largest
 from jaxgp.core.module import select
 from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp.checks.certificates import candidate, without_noise
 from jaxgp.qp.checks.residual import noise_floor
 from jaxgp.qp.problem import QP, Point
@@ -15,7 +16,6 @@ from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.solvers.tableau import DEPENDENT, Base, Tableau, base_table
 from jaxgp.qp.solvers.whitening import Whitening, whiten
 from jaxgp.xla import control
-from jaxgp.xla.reductions import fold
 
 # Rounds with no pivot, before the proximal iteration is left to the rescue.
 MAX_IDLE_ROUNDS = 40

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree, select
+from jaxgp.linalg.reductions import fold
 from jaxgp.qp import barrier
 from jaxgp.qp.barrier import Errors, Iterate
 from jaxgp.qp.checks.residual import ROUNDINGS
@@ -16,7 +17,6 @@ from jaxgp.qp.solvers.base import Proposal, QPSolver
 from jaxgp.qp.solvers.conic import Conic
 from jaxgp.qp.solvers.schedule import Schedule
 from jaxgp.xla import control
-from jaxgp.xla.reductions import fold
 
 # Several times what the hardest public problems take.
 _MAX_STEPS = 250
@@ -41,7 +41,7 @@ class State(NamedTuple):
     direction: jax.Array
     step_size: jax.Array
     is_polished: jax.Array
-    is_passing: jax.Array | None
+    is_passing: jax.Array
 
 
 class InteriorPoint(QPSolver):
@@ -90,7 +90,7 @@ class InteriorPoint(QPSolver):
             at = scaled.from_point(qp, start)
             iterate = barrier.centered(scaled, at, _WARM_MARGIN)
         schedule, zero = Schedule.first(qp.q, is_warm=start is not None), jnp.zeros_like(tol)
-        flags = jnp.bool_(False), jnp.bool_(False) if qp.kkt.is_sparse else None
+        flags = jnp.bool_(False), jnp.bool_(False)
         state = State(iterate, at.z > 0, schedule, at, jnp.zeros_like(at.x), zero, *flags)
         return Work(scaled, cold), state
 
@@ -117,7 +117,7 @@ class InteriorPoint(QPSolver):
             direction=target.x - old.x,
             step_size=jnp.where(schedule.is_polish, 1, size),
             is_polished=schedule.is_polish & is_finite,
-            is_passing=is_passing if qp.kkt.is_sparse else None,
+            is_passing=is_passing,
         )
 
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:
@@ -153,10 +153,6 @@ def _guess_active(
         is_violated = qp.times(target.x) - qp.d > noise * errors.primal_size
         return jnp.where(held, target.z >= -noise * errors.dual_size, is_violated)
 
-    looks_active = lambda: target.z * old.s > target.s * old.z
-    if qp.kkt.is_sparse:
-        active = control.cond(is_polish, mended, looks_active)
-    else:
-        active = jnp.where(is_polish, mended(), looks_active())
+    active = control.cond(is_polish, mended, lambda: target.z * old.s > target.s * old.z)
     changes, total = fold([(active != held) & qp.has_slack, target])
     return active, changes, jnp.isfinite(total)

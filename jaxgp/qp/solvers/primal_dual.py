@@ -10,7 +10,7 @@ from jaxgp.core.arrays import largest, quotient
 from jaxgp.core.module import Module, PyTree
 from jaxgp.linalg import matrices
 from jaxgp.linalg.equilibration import balance
-from jaxgp.linalg.krylov import extreme_eigenvalues
+from jaxgp.linalg.krylov import lanczos
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.qp.checks.certificates import candidate, without_noise
 from jaxgp.qp.problem import QP, Point
@@ -123,7 +123,7 @@ class PrimalDual(QPSolver):
             qp.within,
             units.rows,
         )
-        norm = lambda operator: _SAFETY * extreme_eigenvalues(operator, len(qp.q), qp.q.dtype)[1]
+        norm = lambda operator: _SAFETY * lanczos(operator, qp.q)[0][-1]
         curvature = jnp.zeros_like(tol) if qp.linear else norm(problem.bend)
         stretch = norm(lambda x: (problem.C @ x) @ problem.C)
         work = Work(problem, units, curvature, jnp.where(stretch > 0, stretch, 1))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.qp.barrier import Errors, least_regularization
-from jaxgp.xla.kernels import fused
 
 # Guesses of the active set in a row, before the barrier steps go on.
 # After a warm start, a guess that changes fewer rows than any before it does not count.
@@ -81,7 +80,6 @@ class Schedule(NamedTuple):
         """Whether the error is falling, as it does not with no solution, and no polish is near."""
         return self.is_closer & (errors.overall > epsilon(self.due) ** _POLISH_POWER)
 
-    @fused
     def before_step(self, errors: Errors) -> Self:
         """Begin a polish if one is due."""
         is_due = ~self.is_fresh & (errors.overall < self.due)

@@ -6,13 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import diagonal, epsilon, largest
-from jaxgp.core.module import select
 from jaxgp.linalg.dense import inverse_cholesky
 from jaxgp.qp.checks.convexity import is_convex
 from jaxgp.qp.problem import QP
 from jaxgp.qp.units import has_even_units
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
 
 
 class Whitening(NamedTuple):
@@ -44,16 +42,14 @@ def whiten(qp: QP) -> Whitening:
     plain = Whitening(matrix, jnp.zeros_like(qp.q), is_definite, is_definite)
 
     def regularized() -> Whitening:
-        # Each array that this closes over is stored for every chunk, so it takes only P and rows.
         curvature, weights = diagonal(qp.P), _column_weights(rows)
         typical = largest(curvature / weights)
         # Small enough for the proximal iterations to be few, large enough to keep digits.
         proximal = eps**0.35 * jnp.maximum(curvature, weights * jnp.where(typical > 0, typical, 1))
         whitener = inverse_cholesky(qp.P + jnp.diag(proximal))
-        shifted = Whitening(whitener, proximal, is_convex(qp), has_even_units(qp.P, rows))
-        return select(is_definite, plain, shifted)
+        return Whitening(whitener, proximal, is_convex(qp), has_even_units(qp.P, rows))
 
-    return control.cond(any_in_batch(~is_definite), regularized, lambda: plain)
+    return control.only_if(~is_definite, regularized, plain)
 
 
 def _column_weights(rows: jax.Array) -> jax.Array:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.core.status import RUNNING, Status, first_status
+from jaxgp.linalg.reductions import fold
 from jaxgp.smooth.checks.conditioning import hides_a_gain
 from jaxgp.smooth.checks.escape import Escape
 from jaxgp.smooth.checks.plateau import is_on_plateau
@@ -22,7 +23,6 @@ from jaxgp.smooth.checks.scale import DEFAULT_TOL, ROUNDING_ERRORS, Scale, measu
 from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.search.backtracking import value_noise
-from jaxgp.xla.reductions import fold
 
 # After this many idle steps in a row, what is left of the residual may be rounding.
 IDLE_BEFORE_REVIEW = 3

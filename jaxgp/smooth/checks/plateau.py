@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.linalg.krylov import pattern
 from jaxgp.smooth.checks.escape import SUSPECT_GROWTH
 from jaxgp.smooth.checks.scale import Scale
 from jaxgp.smooth.method import State
-from jaxgp.smooth.probes import pattern
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.search.backtracking import value_noise
 from jaxgp.tracing.closures import functions_in

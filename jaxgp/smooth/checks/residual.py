@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.linalg.reductions import fold
 from jaxgp.smooth.checks.scale import Scale
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-from jaxgp.xla.reductions import fold
 
 # A relative error of this many epsilons may be rounding, since probes can underrate the scale.
 NOISY_RESIDUAL = 64

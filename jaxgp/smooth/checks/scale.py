@@ -13,7 +13,7 @@ from jaxgp.linalg import matrices
 from jaxgp.smooth.method import State
 from jaxgp.smooth.probes import Probe, probe
 from jaxgp.smooth.problem import Problem
-from jaxgp.xla import packing
+from jaxgp.xla import control
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 # No method can push an error below about this many epsilons of the terms that it sums.
@@ -160,4 +160,4 @@ def _largest_changes(
     nothing = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     first = jnp.int32(-wide_probes)
     start: Search = nothing, jnp.ones_like(reach), first, first
-    return packing.while_loop(goes_on, attempt, start)[0]
+    return control.while_loop(goes_on, attempt, start)[0]

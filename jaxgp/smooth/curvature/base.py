@@ -11,7 +11,6 @@ from jaxgp.core.module import Module, PyTree
 from jaxgp.linalg.conjugate_gradients import Operator
 from jaxgp.smooth.curvature.saddle import downward_direction
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
 
 # The largest ε of the ε-active set, as a share of a variable's length.
 WIDEST_MARGIN = 1e-3
@@ -72,7 +71,7 @@ class Local(NamedTuple):
     ) -> jax.Array:
         """If `wanted`, a direction of negative curvature. With none, the `direction` given."""
         search = lambda: self._downward(direction, hessian, diagonal, wanted)
-        return control.cond(any_in_batch(wanted), search, lambda: direction)
+        return control.only_if(wanted, search, direction)
 
     def _downward(
         self, direction: jax.Array, hessian: Operator, diagonal: jax.Array, wanted: jax.Array

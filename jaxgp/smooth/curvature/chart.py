@@ -11,7 +11,6 @@ from jaxgp.smooth.curvature.base import Local
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-from jaxgp.xla.kernels import fused
 
 
 class Chart:
@@ -41,7 +40,6 @@ class Chart:
         flags = problem.tol, state.running, state.has_passed
         return Local(*self._vectors(state.gradient), self.reduce, hessian, matrix, *flags)
 
-    @fused
     def _vectors(self, gradient: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         problem, x = self.problem, self.x
         length = problem.sizes(x)

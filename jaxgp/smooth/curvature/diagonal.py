@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.linalg.conjugate_gradients import Operator
-from jaxgp.smooth.probes import pattern
+from jaxgp.linalg.krylov import pattern
 from jaxgp.xla import control
 
 # Each refinement averages this many random products.

@@ -9,8 +9,7 @@ from jaxgp.core.arrays import diagonal as diagonal_of
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.linalg.definite import repeated_solves, solve_if_definite
 from jaxgp.smooth.curvature.base import Curvature, Local
-from jaxgp.xla import packing
-from jaxgp.xla.kernels import fused, without_hoisting
+from jaxgp.xla import control
 
 # A shift, relative to the diagonal, is first this large, and changes by this factor. One that
 # barely makes the matrix definite would give a wild step.
@@ -72,7 +71,6 @@ class Newton(Curvature):
         return memory, jnp.any(move != 0) | (memory[0] > 0)
 
 
-@fused
 def _diagonal_part(local: Local, hessian: jax.Array) -> tuple[jax.Array, ...]:
     """A positive diagonal, how far it lies above the Hessian's own, and who is free or held."""
     own = jnp.abs(diagonal_of(hessian))
@@ -111,4 +109,4 @@ def _on_free(
             running=(failed | pins) & (last.steps < MOST_FACTORIZATIONS),
         )
 
-    return without_hoisting(packing.while_loop(lambda last: last.running, attempt, start))
+    return control.while_loop(lambda last: last.running, attempt, start)

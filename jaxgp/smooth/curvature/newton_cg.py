@@ -48,7 +48,7 @@ class NewtonCG(Curvature):
         """The truncated Newton direction."""
         hessian = local.hessian()
         is_due = (memory.steps < EARLY_STEPS) | (memory.steps % STEPS_BETWEEN_PROBES == 0)
-        refine = lambda diagonal: refined_diagonal(hessian, local.floored(diagonal), memory.steps)
+        refine = lambda: refined_diagonal(hessian, local.floored(memory.diagonal), memory.steps)
         estimate = control.only_if(is_due & local.running, refine, memory.diagonal)
         diagonal = local.floored(estimate)
         free = local.free(diagonal)

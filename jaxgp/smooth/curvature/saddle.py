@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.linalg.conjugate_gradients import Operator, conjugate_gradients
-from jaxgp.smooth.probes import pattern
-from jaxgp.xla import packing
+from jaxgp.linalg.krylov import pattern
+from jaxgp.xla import control
 
 # From a random right side, this many products find all but very weak negative curvature.
 MOST_PRODUCTS = 50
@@ -56,4 +56,4 @@ def downward_direction(
         return direction, held | blocked, count + 1, blocked.any() & (count + 1 < MOST_FACES)
 
     start: Search = jnp.zeros_like(gradient), held, jnp.int32(0), wanted
-    return packing.while_loop(lambda search: search[3], on_face, start)[0]
+    return control.while_loop(lambda search: search[3], on_face, start)[0]

@@ -1,28 +1,26 @@
 """The derivatives of `minimize`.
 
-With `u` the point and the rows' multipliers, and `∇L` the gradient of the Lagrangian in `u`, a
-solution satisfies `u = Π(u - t∇L(u, θ), θ)`. `Π` projects `x`, and zeroes the multipliers of rows
-that are off the face. With a penalty, it is the proximal map. The rule below linearizes that
-equation. It calls the function that it differentiates, so JAX derives reverse mode and every
-higher order from it.
+The equation is that of `implicit/conditions.py`. Here `Π` projects `x`, or is the penalty's proximal
+map, and zeroes the multipliers of rows that are off the face. The rule calls the function that it
+differentiates, so JAX derives reverse mode and every higher order from it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxgp.core.arrays import cut, epsilon, largest, quotient
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.core.status import Status, has_point
+from jaxgp.implicit.conditions import Conditions
+from jaxgp.implicit.failures import moving_part, zero_unless
+from jaxgp.implicit.inverses import dense_inverse
 from jaxgp.linalg import matrices
-from jaxgp.linalg.conditions import Conditions, dense_inverse
 from jaxgp.linalg.independent import independent_rows
 from jaxgp.linalg.minres import Operator, minres
 from jaxgp.sets.base import with_derivative_of
@@ -32,11 +30,9 @@ from jaxgp.smooth.curvature.diagonal import estimated_diagonal
 from jaxgp.smooth.face import Face
 from jaxgp.smooth.loop import Outcome
 from jaxgp.smooth.problem import TALL, Problem
-from jaxgp.tracing.closures import Traced
 from jaxgp.xla import control
-from jaxgp.xla.internals import varying_axes
 
-# Up to this many variables, the linear solve is dense. With rows, it always is.
+# Up to this many variables, the linear solve is dense. With rows, it is unless they are sparse.
 LARGEST_DENSE = 512
 
 
@@ -70,7 +66,7 @@ def _anchor(problem: Problem, outcome: Outcome, face: Face) -> Anchor:
     unknowns = None
     if problem.by_rows:
         norms = matrices.largest(matrices.scaled(problem.jacobian(point.x), 1, sizes), 1)
-        if len(norms) > TALL * problem.size:
+        if len(norms) > TALL * problem.size and not problem.sparsity:
             rows = quotient(jnp.vstack(problem.jacobians(point.x)) * sizes, norms[:, None])
             free_rows = rows * (face.rows[:, None] & ~(face.at_lower | face.at_upper))
             chosen = independent_rows(free_rows, epsilon(rows) ** 0.5)
@@ -146,15 +142,15 @@ def _attach(
 def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
     problem, anchor, *_ = primals
     answer = _attach(*primals)
-    theta, dtheta, rebuild = _moving(problem, tangents[0], anchor.solved)
+    theta, dtheta, rebuild = moving_part(problem, tangents[0], anchor.solved)
     problem, face, u, linearize = rebuild(theta), anchor.face, answer.u, problem.linearize
     aligned = (lambda gradient: gradient) if problem.is_box else face.aligned
+    gradient = lambda u, theta: aligned(_gradient(rebuild(theta), face, u))
+    project = lambda y, theta: _project(rebuild(theta), face, y)
     try:
-        gradient, hessian = linearize(functools.partial(_gradient, problem, face), u)
-        dgradient = linearize(lambda theta: _gradient(rebuild(theta), face, u), theta)[1](dtheta)
-        y = u - face.step * aligned(gradient)
-        _, projector = linearize(functools.partial(_project, problem, face), y)
-        dset = linearize(lambda theta: _project(rebuild(theta), face, y), theta)[1](dtheta)
+        conditions = Conditions.linearized(
+            gradient, project, face.step, u, theta, dtheta, linearize
+        )
     except (ValueError, NotImplementedError) as error:
         if not any(word in str(error).lower() for word in ("jvp", "differentiat")):
             raise
@@ -164,12 +160,15 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
             "jax.custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
         ) from error
 
-    conditions = Conditions(hessian, projector, face.step)
-    if problem.by_rows or problem.size <= LARGEST_DENSE:
+    if problem.sparsity:
+        du = conditions.solve(_by_sparse_kkt(lax.stop_gradient(problem), anchor, u))
+    elif problem.by_rows or problem.size <= LARGEST_DENSE:
         inverse = dense_inverse(conditions.reduced, anchor.sizes, problem.pool, anchor.unknowns)
+        du = conditions.solve_by(inverse)
     else:
-        inverse = _matrix_free_inverse(conditions.reduced, anchor.sizes, problem.pool)
-    du = conditions.solve(dset / face.step - projector(dgradient), inverse)
+        du = conditions.solve_by(
+            _matrix_free_inverse(conditions.reduced, anchor.sizes, problem.pool)
+        )
 
     def report(pair: tuple[PyTree, jax.Array]) -> Answer:
         # By the envelope theorem the value needs no solve, so a singular Hessian cannot spoil it.
@@ -183,11 +182,28 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     change = linearize(report, (theta, u))[1]((dtheta, du))
     size = problem.size
     if not problem.penalty:
-        change = change._replace(value=change.value + gradient[:size] @ dset[:size])
-    return answer, _zero_unless(anchor.solved, change)
+        carried = _gradient(problem, face, u)[:size] @ conditions.dprojection[:size]
+        change = change._replace(value=change.value + carried)
+    return answer, zero_unless(anchor.solved, change)
 
 
 _attach.defjvp(_implicit_rule, symbolic_zeros=True)
+
+
+def _by_sparse_kkt(problem: Problem, anchor: Anchor, u: jax.Array) -> Operator:
+    """The solve on the face, by the factorization that `Barrier` steps with."""
+    face, (x, ineq, eq) = anchor.face, _split(problem, lax.stop_gradient(u))
+    hessian = problem.sparse_hessian(lambda x: problem.lagrangian_gradient(x, ineq, eq), x)
+    pair = [matrices.finite(matrix) for matrix in (hessian, problem.jacobian(x))]
+    active = jnp.concatenate([face.rows, face.at_lower | face.at_upper]) & anchor.solved
+
+    def on_face(right: jax.Array) -> jax.Array:
+        top, bottom = cut(jnp.where(anchor.solved, right, 0), problem.size)
+        bottom = jnp.pad(bottom, (0, problem.size))
+        dx, weights = problem.kkt.solve_on_face(*pair, active, top, bottom)
+        return jnp.concatenate([dx, weights[: len(face.rows)]])
+
+    return on_face
 
 
 def _matrix_free_inverse(operator: Operator, sizes: jax.Array, pool: Operator) -> Operator:
@@ -204,56 +220,9 @@ def unrolled(solve: Callable[[PyTree], Any], inputs: PyTree) -> Any:
     @own_settings
     def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Any, Any]:
         usable = has_point(solve(lax.stop_gradient(primals[0]))[0].status)
-        theta, dtheta, rebuild = _moving(primals[0], tangents[0], usable)
+        theta, dtheta, rebuild = moving_part(primals[0], tangents[0], usable)
         found, change = jax.jvp(lambda theta: solve(rebuild(theta)), (theta,), (dtheta,))
-        return found, _zero_unless(usable, change)
+        return found, zero_unless(usable, change)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped(inputs)
-
-
-def _moving(
-    tree: PyTree, tangent: PyTree, solved: jax.Array
-) -> tuple[list[jax.Array], list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
-    """The leaves that have a tangent, those tangents, and the way back to the tree.
-
-    A failed problem is cut off here, at its inputs. In reverse mode that comes after its NaN has
-    met a zero cotangent, and before the batch is summed into a shared parameter.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    changes = jax.tree.leaves(tangent)
-    moves = lambda change: not isinstance(change, SymbolicZero) and _is_float(change)
-    moving = [index for index, change in enumerate(changes) if moves(change)]
-
-    def rebuild(theta: list[jax.Array]) -> PyTree:
-        new = dict(zip(moving, theta, strict=True))
-        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-    flags, held = _flags(tree, solved), jax.tree.leaves(cut_off_unless(solved, tree))
-    return [held[i] for i in moving], [_zero_unless(flags[i], changes[i]) for i in moving], rebuild
-
-
-def cut_off_unless(solved: jax.Array, tree: PyTree) -> PyTree:
-    """The tree, through which no derivative passes if the problem is not `solved`."""
-    leaves, structure = jax.tree.flatten(tree)
-    is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
-    hold = lambda flag, a: jnp.where(flag, a, lax.stop_gradient(a)) if is_float(a) else a
-    return jax.tree.unflatten(structure, list(map(hold, _flags(tree, solved), leaves)))
-
-
-def _flags(tree: PyTree, solved: jax.Array) -> list[Any]:
-    """`solved` for each leaf. Under `shard_map`, a function's replicated number must stay so."""
-    is_traced = lambda node: isinstance(node, Traced)
-    return [
-        True if is_traced(node) and not varying_axes(solved) <= varying_axes(leaf) else solved
-        for node in jax.tree.leaves(tree, is_leaf=is_traced)
-        for leaf in jax.tree.leaves(node)
-    ]
-
-
-def _zero_unless(flag: jax.typing.ArrayLike, tangent: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jnp.where(flag, a, 0) if _is_float(a) else a, tangent)
-
-
-def _is_float(array: Any) -> bool:
-    return array.dtype != jax.dtypes.float0

@@ -12,17 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.arrays import cut, epsilon, largest, quotient
-from jaxgp.core.module import PyTree
-from jaxgp.linalg import matrices, sparse_kkt
-from jaxgp.linalg.kkt import Factored, Unknowns
+from jaxgp.linalg import matrices
+from jaxgp.linalg.kkt import Unknowns
 from jaxgp.linalg.matrices import Matrix
-from jaxgp.linalg.sparse.matrix import sparse_matrix
-from jaxgp.linalg.structured import Sparse
-from jaxgp.linalg.systems import System
+from jaxgp.linalg.reductions import fold
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
-from jaxgp.xla import control
-from jaxgp.xla.reductions import fold
 
 # Both diagonals are at least epsilon to this power, for dependent rows and flat directions.
 DAMPING_POWER = 0.6
@@ -156,7 +151,14 @@ class BarrierModel(NamedTuple):
         hessian = matrices.scaled(self._hessian(at), weight * columns, columns)
         jacobian = matrices.scaled(self.jacobian, rows, columns)
         primal, dual = diagonals[0] * weight * columns**2, diagonals[1] * rows**2 / weight
-        factored, shift = self._factor(hessian, jacobian, primal, dual, last_shift)
+        damping, kkt = epsilon(primal) ** DAMPING_POWER, self.problem.kkt
+        first = jnp.where(last_shift > 0, SHIFT_DECAY * last_shift, FIRST_SHIFT)
+        growth = SHIFT_GROWTH ** jnp.arange(MOST_FACTORIZATIONS - 1, dtype=primal.dtype)
+        shifts = jnp.pad(jnp.maximum(first, damping) * growth, (1, 0))
+        diagonals = primal + damping, dual + damping
+        factored, shift = kkt.factor_shifted(
+            hessian, jacobian, diagonals, shifts, self.state.running
+        )
         dx, dy = factored.solve(weight * columns * sides[0], rows * sides[1])
         return columns * dx, rows * dy / weight, shift
 
@@ -166,49 +168,5 @@ class BarrierModel(NamedTuple):
         ineq, eq = cut(self.parts(at.z)[0] * units.rows, self.state.ineq.size)
         weight = jnp.where(at.give > 0, 0, 1 / units.energy)
         gradient = lambda x: weight * problem.gradient(x) + problem.row_force(x, ineq, eq)
-        times = jax.linearize(gradient, self.state.x)[1]
-        assert problem.sparsity
-        entries = problem.sparsity.hessian.entries(times, times, self.state.x)
         sizes = jnp.where((at.give > 0) & (2 * at.mu > GIVING_MU * at.give), 0, problem.typical)
-        return matrices.scaled(sparse_matrix("P", entries, symmetric=True), sizes, sizes)
-
-    def _factor(
-        self,
-        hessian: Matrix,
-        jacobian: Matrix,
-        primal: jax.Array,
-        dual: jax.Array,
-        last_shift: jax.Array,
-    ) -> tuple[Factored, jax.Array]:
-        """Shift the Hessian until it is definite along the rows, as the pivots' signs show."""
-        kkt, damping = kkt_of(self.problem), epsilon(primal) ** DAMPING_POWER
-        first_shift = jnp.where(last_shift > 0, SHIFT_DECAY * last_shift, FIRST_SHIFT)
-        diagonals = lambda shift: (primal + damping + shift, dual + damping)
-        system = lambda shift: System.of(hessian, jacobian, *diagonals(shift), 1 + 0 * shift)
-        Attempt = tuple[PyTree, jax.Array, jax.Array, jax.Array]
-
-        def attempt(last: Attempt) -> Attempt:
-            *_, shift, count = last
-            shift = jnp.where(count == 1, jnp.maximum(first_shift, damping), SHIFT_GROWTH * shift)
-            return *kkt.factor_indefinite(system(shift)), shift, count + 1
-
-        shapes = jax.eval_shape(kkt.factor_indefinite, system(last_shift))
-        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-        has_failed = lambda last: ~last[1] & (last[3] < MOST_FACTORIZATIONS) & self.state.running
-        start: Attempt = blank[0], blank[1], 0 * last_shift, jnp.int32(0)
-        factor, _, shift, _ = control.while_loop(has_failed, attempt, start)
-        return kkt.with_factor(system(shift), factor), shift
-
-
-def kkt_of(problem: Problem) -> sparse_kkt.SparseKKT:
-    """The solver for the problem's patterns."""
-    assert problem.sparsity
-    parts = problem.sparsity.jacobian, problem.sparsity.hessian
-    rows, hessian = (part.holding(np.zeros(len(part.places))) for part in parts)
-    kkt = sparse_kkt.analyzed(hessian, Sparse(np.zeros(0), [], [], (0, problem.size)), rows)
-    if kkt is None:
-        raise ValueError(
-            f"This problem's factor would take more than {sparse_kkt.MAX_FACTOR_BYTES >> 30} GiB. "
-            "Write its functions so that each term depends on fewer variables."
-        )
-    return kkt
+        return matrices.scaled(problem.sparse_hessian(gradient, self.state.x), sizes, sizes)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
-from jaxgp.linalg.dense import cholesky, eigh
+from jaxgp.linalg.dense import cholesky, seldom_eigh
 from jaxgp.linalg.equilibration import equilibrate, row_sizes
 from jaxgp.xla import control
 
@@ -47,9 +47,11 @@ def convexify(
     # A margin keeps a stiffness that only just suffices from leaving the matrix nearly singular.
     stiffness = jnp.where(failed, ratio, 2 * stiffness_at(trial))
 
-    def reflect(matrix: jax.Array) -> jax.Array:
-        values, vectors = eigh(jnp.nan_to_num(matrix))
+    matrix = unit + stiffness * across
+
+    def reflect() -> jax.Array:
+        values, vectors = seldom_eigh(jnp.nan_to_num(matrix))
         return vectors * jnp.maximum(jnp.abs(values), ratio * floor) @ vectors.T
 
-    definite = control.only_if(failed, reflect, unit + stiffness * across) / units / units[:, None]
+    definite = control.only_if(failed, reflect, matrix) / units / units[:, None]
     return (definite + definite.T) / 2, stiffness * weights

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest, quotient
-from jaxgp.core.status import RUNNING, Status, has_point
+from jaxgp.core.status import RUNNING, UNFINISHED
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.convexify import convexify
 from jaxgp.smooth.rows.funnel import Funnel
 from jaxgp.smooth.rows.linearization import Linearization
-from jaxgp.smooth.rows.subproblem import Step, move, solve_subproblem
+from jaxgp.smooth.rows.subproblem import Step, move, solve_model
 from jaxgp.xla import control
 
 # With no curvature, a step would be the radius over epsilon to this power.
@@ -86,17 +86,12 @@ class LocalModel(NamedTuple):
             # Even where the step is kept, wild multipliers would spoil the next Hessian.
             tame = jnp.where(is_wild & ~last.elastic, 0, step.multipliers)
             step = step._replace(multipliers=tame)
-            again = (firms | yields) & ~self.needs_rescue(step)
+            again = (firms | yields) & (step.status != UNFINISHED)
             return Attempt(step, hessian, last.elastic | yields, firms, again)
 
         blank = Step(state.x, state.multipliers, state.x, no, jnp.int32(RUNNING))
         start = Attempt(blank, jnp.diag(state.x), violation > funnel.width, no, state.running)
         return control.while_loop(lambda last: last.again, attempt, start)
-
-    def needs_rescue(self, step: Step) -> jax.Array:
-        """Whether the subproblem was left undecided because its rescue was left out."""
-        is_undecided = has_point(step.status) & (step.status != Status.SUCCESS)
-        return is_undecided & (self.problem.hopeful and self.problem.is_nonlinear)
 
     def violation_at(self, x: jax.Array) -> jax.Array:
         """The violation of the true rows, as the funnel measures it."""
@@ -135,9 +130,7 @@ class LocalModel(NamedTuple):
         upper = jnp.where(elastic | self.redundant, jnp.maximum(upper, give), upper)
         limits = jnp.maximum(problem.lb - x, -reach), jnp.minimum(problem.ub - x, reach)
         model = metric / factor, gradient, jacobian, (lower, upper), limits
-        # Rows linearized away from a feasible point are often nearly dependent or at odds.
-        rescue = problem.is_nonlinear and not problem.hopeful
-        return solve_subproblem(*model, state.ineq.size, rescue), hessian
+        return solve_model(problem, *model, state.ineq.size), hessian
 
     def _forces(self, gradient: jax.Array) -> jax.Array:
         """The force on each variable, from the objective and through the rows."""

@@ -1,13 +1,13 @@
 """The quadratic program over the linearized constraints."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.run_options import Options
-from jaxgp.core.status import Status, has_point
+from jaxgp.core.status import UNFINISHED, Status, first_status, has_point
 from jaxgp.linalg.dense import cholesky, cholesky_solve
 from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.problem import QP
@@ -52,10 +52,8 @@ def solve_subproblem(
     lower, upper = row_limits
     G = jnp.vstack([jacobian, -jacobian[inequalities:]])
     h = jnp.concatenate([upper, -lower[inequalities:]])
-    # Behind a barrier, every subproblem compiles to the same kernels.
-    P, q, G, h, lb, ub = jax.lax.optimization_barrier((metric, gradient, G, h, *limits))
     solver = None if rescue else DualActiveSet()
-    solution = solve_problem(QP(P, q, G, h, G[:0], h[:0], lb, ub), Options(solver))
+    solution = solve_problem(QP(metric, gradient, G, h, G[:0], h[:0], *limits), Options(solver))
     weights = solution.multipliers.ineq
     if proves:
         assert solution.certificate
@@ -65,9 +63,17 @@ def solve_subproblem(
         solution.x,
         above - jnp.pad(below, (inequalities, 0)),
         solution.multipliers.bounds,
-        has_point(solution.status) & (solution.residual <= default_tolerance(q.dtype) ** (1 / 3)),
+        has_point(solution.status) & (solution.residual <= default_tolerance(h.dtype) ** (1 / 3)),
         solution.status,
     )
+
+
+def solve_model(problem: Problem, *model: Any) -> Step:
+    """`solve_subproblem` for a step. Linearized rows are often nearly dependent or at odds."""
+    step = solve_subproblem(*model, rescue=problem.is_nonlinear and not problem.hopeful)
+    is_undecided = has_point(step.status) & (step.status != Status.SUCCESS)
+    lacks_rescue = is_undecided & (problem.is_nonlinear and problem.hopeful)
+    return step._replace(status=first_status((lacks_rescue, UNFINISHED), otherwise=step.status))
 
 
 def move(problem: Problem, x: jax.Array, direction: jax.Array) -> jax.Array:

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import select
+from jaxgp.linalg.reductions import fold
 from jaxgp.smooth.problem import Problem, Sample
-from jaxgp.xla import packing
-from jaxgp.xla.reductions import fold
+from jaxgp.xla import control
 
 # Two values of the objective that differ by this many epsilons may differ only by rounding.
 VALUE_ROUNDING_ERRORS = 64
@@ -133,7 +133,7 @@ def backtrack(
     zero = jnp.zeros((), dtype)
     stay = Trial(base, zero, jnp.zeros_like(base.x), zero, zero, zero, jnp.array(False))
     start = lax.stop_gradient((stay._replace(move=stay.move[:0]), first, jnp.int32(0)))
-    trial, _, count = packing.while_loop(searching, again, start)
+    trial, _, count = control.while_loop(searching, again, start)
     if problem.unrolled and not callable(shrink):
         # Reverse mode cannot pass the loop, so repeat the trial that it chose.
         size = first * jnp.asarray(shrink, dtype) ** jnp.maximum(count - 1, 0)

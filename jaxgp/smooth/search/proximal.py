@@ -13,7 +13,6 @@ from jaxgp.smooth.curvature.diagonal import estimated_diagonal, first_diagonal
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.xla import control
-from jaxgp.xla.batching import any_in_batch
 
 # Up to this many variables, splitting factors the model, so its condition costs no time.
 LARGEST_DENSE = 512
@@ -40,8 +39,7 @@ def model_minimum(problem: Problem, state: State, times: Operator, damping: jax.
     if problem.is_split:
         return problem.snap(_by_splitting(problem, state, hessian, state.running))
     end, is_open = _by_gradient_steps(problem, state, hessian)
-    rescue = lambda: jnp.where(is_open, _by_splitting(problem, state, hessian, is_open), end)
-    return control.cond(any_in_batch(is_open), rescue, lambda: end)
+    return control.only_if(is_open, lambda: _by_splitting(problem, state, hessian, is_open), end)
 
 
 class _Descent(NamedTuple):
@@ -68,7 +66,6 @@ def _by_gradient_steps(
         count, now = carry
         step = now.size * metric
         x = problem.prox(now.x - step * now.gradient, now.boost * step)
-        x = jnp.where(now.running, x, now.x)
         move = x - now.x
         turn = hessian(move)
         on_face = jnp.where(move == 0, 0, metric * turn)
@@ -79,9 +76,9 @@ def _by_gradient_steps(
         target = jnp.clip(enough, eps**FORCING_POWER * residual, LOOSEST_FORCING * residual)
         target = jnp.where(count == 0, target, now.target)
         is_open = (now.boost > 1) | (residual > target) & (jnp.sqrt(length) > eps * extent)
-        running, boost = now.running & is_open & (bend >= 0), jnp.maximum(FADE * now.boost, 1)
+        running, boost = is_open & (bend >= 0), jnp.maximum(FADE * now.boost, 1)
         size = jnp.where(bend > 0, size, jnp.where(bend < 0, jnp.nan, FLAT_GROWTH * now.size))
-        size = jnp.where(now.running & (length != 0), size, now.size)
+        size = jnp.where(length != 0, size, now.size)
         return count + 1, _Descent(x, now.gradient + turn, size, target, boost, running)
 
     # Cauchy's step along the gradient or, where that is zero, along the sizes.
@@ -89,7 +86,7 @@ def _by_gradient_steps(
     size = jnp.abs(probe @ (probe / metric) / (probe @ hessian(probe)))
     boost = _first_boost(problem, state, size * metric)
     first = jnp.int32(0), _Descent(state.x, state.gradient, size, enough, boost, state.running)
-    goes_on = lambda carry: any_in_batch(carry[1].running & (carry[0] < MOST_GRADIENT_STEPS))
+    goes_on = lambda carry: carry[1].running & (carry[0] < MOST_GRADIENT_STEPS)
     _, end = control.while_loop(goes_on, descend, first)
     # A model that curves down over all variables may still be convex on the final face.
     return end.x, end.running | (state.running & ~jnp.isfinite(end.size))

@@ -9,8 +9,8 @@ from jaxgp.core.arrays import cut, epsilon, largest, quotient
 from jaxgp.core.module import PyTree, select
 from jaxgp.core.status import Status, first_status
 from jaxgp.linalg import matrices
+from jaxgp.linalg.krylov import pattern
 from jaxgp.smooth.method import MOST_TRIALS, Solver, State
-from jaxgp.smooth.probes import pattern
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.acceptance import DECREASE, SHORT_STEP, SHRINK
 from jaxgp.smooth.rows.barrier_model import GIVING_MU, BarrierModel, Interior, Newton, Units

@@ -108,7 +108,7 @@ class ProjectedGradient(Solver):
     def advance(self, problem: Problem, state: State) -> State:
         """Take one step."""
         if self._is_default and problem.has_hessian and not (problem.unrolled or problem.penalty):
-            beyond = lambda here: look_beyond(problem, here, state.has_passed)
+            beyond = lambda: look_beyond(problem, state.sample, state.has_passed)
             state = state.at(control.only_if(state.has_passed, beyond, state.sample))
         own, here = state.own, state.sample
         arc = self._arc(problem, state, here)

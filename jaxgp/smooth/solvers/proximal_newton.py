@@ -67,7 +67,7 @@ class ProximalNewton(Solver):
     def advance(self, problem: Problem, state: State) -> State:
         """Take one step."""
         if not problem.penalty:
-            beyond = lambda here: look_beyond(problem, here, state.has_passed)
+            beyond = lambda: look_beyond(problem, state.sample, state.has_passed)
             state = state.at(control.only_if(state.has_passed, beyond, state.sample))
         sizes, product = problem.sizes(state.x), jax.linearize(problem.gradient, state.x)[1]
         # A variable with an infinite curvature is left to the damping.

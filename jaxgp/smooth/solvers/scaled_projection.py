@@ -166,7 +166,7 @@ def _status(model: LocalModel, plan: Plan, own: Memory) -> jax.Array:
     # The elastic model squares the violation, so it cannot tell a smaller one from zero.
     is_clear = own.funnel.measure(model.rows.violation()) > eps**0.5
     return first_status(
-        (model.needs_rescue(plan.step), UNFINISHED),
+        (plan.step.status == UNFINISHED, UNFINISHED),
         (gives_up & is_stationary & is_clear & ~own.funnel.was_feasible, Status.INFEASIBLE),
         (gives_up | (own.radius < eps**2), Status.STALLED),
     )

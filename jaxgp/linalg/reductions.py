@@ -29,10 +29,6 @@ def fold(
     length = max(len(array) for group in groups for array in group)
     dtype = jnp.result_type(*jax.tree.leaves(groups))
 
-    if not __import__("os").environ.get("FOLD"):
-        plain = lambda j, a: a.astype(dtype).sum(axis) if j is jnp.add else a.astype(dtype).max(axis, initial=0)
-        return tuple(functools.reduce(j, [plain(j, a) for a in g]) for j, g in zip(joins, groups, strict=True))
-
     def pad(array: jax.Array) -> jax.Array:
         array = array.astype(dtype)
         if len(array) == length:

@@ -1,15 +1,4 @@
-"""Solves the optimality conditions, linearized at a solution.
-
-They have the form `A = (I - P)/t + PK`. `K` is the Hessian of the Lagrangian, `P` the derivative
-of the projection, and `t` a diagonal step. `K` and `P` are symmetric, and `P` commutes with `t`.
-All that `A` needs is then one solve with the symmetric matrix `M = (P - P²)/t + PKP`:
-
-    A⁻¹ = t(I - P) + P M⁺ P (2I - P - K t (I - P))
-
-`M⁺` is a least-squares inverse, so dependent rows and a singular Hessian give finite answers.
-"""
-
-from typing import NamedTuple
+"""`M⁺` of `conditions.py` as a least-squares inverse, for dependent rows and a singular Hessian."""
 
 import jax
 import jax.numpy as jnp
@@ -29,34 +18,6 @@ EQUILIBRATION_PASSES = 8
 NULL_EIGENVALUE, NULL_BESIDE_SHARED = 16, 3
 # Without such a direction, an equilibrated matrix has eigenvalues of up to about this.
 USUAL_EIGENVALUE = 4
-
-
-class Conditions(NamedTuple):
-    """The operators `K` and `P`, and the step `t`."""
-
-    hessian: Operator
-    projector: Operator
-    step: jax.Array
-
-    def reduced(self, v: jax.Array) -> jax.Array:
-        """`Mv`."""
-        inside = self.projector(v)
-        return self.projector((v - inside) / self.step + self.hessian(inside))
-
-    def solve(self, right: jax.Array, inverse: Operator) -> jax.Array:
-        """`A⁻¹·right`, given `M⁺`. It can be differentiated and transposed."""
-        K, P, t = self
-        outside = lambda v: v - P(v)
-
-        def forward(_: Operator, b: jax.Array) -> jax.Array:
-            normal = outside(b)
-            return t * normal + P(inverse(P(b + normal - K(t * normal))))
-
-        def backward(_: Operator, c: jax.Array) -> jax.Array:
-            inside = P(inverse(P(c)))
-            return inside + outside(inside + t * (c - K(inside)))
-
-        return lax.custom_linear_solve(lambda v: outside(v) / t + P(K(v)), right, forward, backward)
 
 
 def dense_inverse(

@@ -1,0 +1,1 @@
+"""The implicit derivative, which every entry point shares."""
