@@ -4,8 +4,11 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxgp.core.arrays import cut, diagonal, largest
+from jaxgp.xla.whole import is_whole
+from jaxgp.xla import control
+from jaxgp.core.arrays import cut, diagonal, epsilon, largest
 from jaxgp.core.size import require_size
 from jaxgp.linalg import dense, matrices
 from jaxgp.linalg.kkt import KKT, Factored, Turn, Unknowns
@@ -15,6 +18,8 @@ from jaxgp.linalg.saddle import TALL, solve_saddle
 _SMALL_ORDER = 128
 # Past this order, even tight inequalities are eliminated to save time, at some cost in accuracy.
 _LARGE_ORDER = 3000
+# The relative error that the normal equations may leave in a step.
+_NORMAL_ERROR = 1e-5
 
 
 class DenseKKT(KKT):
@@ -50,13 +55,72 @@ class DenseKKT(KKT):
 
     def turned(self, C: jax.Array, turn: Turn) -> tuple[KKT, jax.Array, jax.Array]:
         rows = jax.vmap(turn.times, 1, 1)(C)
-        return self, rows, largest(rows, axis=1)
+        is_small = sum(C.shape) <= dense.LARGEST_IN_LOOPS
+        return NormalKKT() if is_small else self, rows, largest(rows, axis=1)
 
     def softening(self, curvatures: jax.Array) -> float:
         return 1.0
 
     def is_definite(self, P: jax.Array, shift: jax.Array) -> jax.Array:
         return dense.is_definite(P + jnp.diag(shift))
+
+
+class NormalKKT(DenseKKT):
+    """In a whole loop, the normal equations `P + C'WC` while they keep enough digits, and then LU.
+
+    An equality's weight is huge from the start, so a problem that has one gets only LU.
+    """
+
+    def factor(
+        self,
+        P: jax.Array | None,
+        C: jax.Array,
+        primal: jax.Array,
+        dual: jax.Array,
+        *,
+        balance: jax.Array,
+        equalities: int,
+    ) -> Factored:
+        by_lu = lambda: _factor(P, C, primal, dual, balance, equalities)
+        if equalities:
+            return by_lu()
+        blank = lambda of: jax.tree.map(jnp.zeros_like, jax.eval_shape(of))
+        by_normal = lambda: _normal(P, C, primal, 1 / dual)
+        normal = control.cond(is_whole(), by_normal, lambda: blank(by_normal))
+        factors = lambda: by_lu()[:2]
+        factored = control.cond(normal.is_accurate, lambda: blank(factors), factors)
+        return _Either(normal, _Reduced(*factored, C, slice(None), dual))
+
+
+class _Normal(NamedTuple):
+    """`W` with `W'W = (P + diag(primal) + C'·diag(weights)·C)⁻¹`."""
+
+    whitener: jax.Array
+    weights: jax.Array
+    is_accurate: jax.Array
+
+
+def _normal(P: jax.Array | None, C: jax.Array, primal: jax.Array, weights: jax.Array) -> _Normal:
+    matrix = lax.dot_general(weights[:, None] * C, C, (((0,), (0,)), ((), ())))
+    matrix = matrix if P is None else matrix + P
+    scale, identity = lax.rsqrt(diagonal(matrix) + primal), jnp.eye(len(primal), dtype=bool)
+    whitener = dense.inverse_cholesky(jnp.where(identity, 1, scale[:, None] * matrix * scale))
+    growth = jnp.maximum(jnp.sum(diagonal(whitener) ** 2), weights.max(initial=0))
+    return _Normal(whitener * scale, weights, growth * epsilon(growth) < _NORMAL_ERROR)
+
+
+class _Either(NamedTuple):
+    normal: _Normal
+    reduced: "_Reduced"
+
+    def solve(self, top: jax.Array, bottom: jax.Array) -> Unknowns:
+        (whitener, weights, is_accurate), C = self.normal, self.reduced.C
+
+        def by_normal() -> Unknowns:
+            x = (whitener @ (top + (weights * bottom) @ C)) @ whitener
+            return x, weights * (C @ x - bottom)
+
+        return control.cond(is_accurate, by_normal, lambda: self.reduced.solve(top, bottom))
 
 
 class _Reduced(NamedTuple):
@@ -109,7 +173,7 @@ def _factor(
     require_size("The KKT matrix", (n + count, n + count))
     kept: jax.Array | slice = slice(count)
     if p < count < rows:
-        kept = jax.lax.top_k((-dual).at[:p].set(1), count)[1]
+        kept = lax.top_k((-dual).at[:p].set(1), count)[1]
     weights = (1 / dual).at[kept].set(0)
     corner = jnp.zeros((n, n), C.dtype) if P is None else P
     if count < rows:
@@ -120,7 +184,7 @@ def _factor(
     pivots = jnp.concatenate([diagonal(corner) + primal, dual[kept]])
     is_primal = jnp.arange(n + count) < n
     natural = jnp.where(is_primal, balance, 1 / balance)
-    scale = jax.lax.rsqrt(jnp.maximum(pivots, natural))
+    scale = lax.rsqrt(jnp.maximum(pivots, natural))
     pivots = jnp.minimum(pivots / natural, 1) * jnp.where(is_primal, 1, -1)
     matrix = jnp.where(jnp.eye(n + count, dtype=bool), pivots, scale[:, None] * matrix * scale)
     return _Reduced(dense.lu(matrix), scale, C, kept, weights)

@@ -34,15 +34,15 @@ def invert_lower(factor: jax.Array) -> jax.Array:
 
 
 def lu(matrix: jax.Array) -> Matrices:
-    """The LU factors with row pivoting, and the order of the rows."""
+    """The columns of the LU factors with row pivoting, and the order of the rows."""
     factors, _, order = lax.linalg.lu(matrix)
-    return factors, order
+    return factors.T, order
 
 
 def lu_solve(factored: Matrices, right: jax.Array) -> jax.Array:
     """Solve `matrix @ x = right`, given `lu(matrix)`."""
-    (factors, order), solve = factored, jax.scipy.linalg.solve_triangular
-    return solve(factors, solve(factors, right[order], lower=True, unit_diagonal=True))
+    (columns, order), solve = factored, jax.scipy.linalg.solve_triangular
+    return solve(columns.T, solve(columns.T, right[order], lower=True, unit_diagonal=True))
 
 
 def qr(matrix: jax.Array) -> Matrices:

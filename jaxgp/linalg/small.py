@@ -7,7 +7,7 @@ rest of the matrix. The results are those of `lapack.py`.
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import arg_largest, entry, largest, quotient, with_entry
+from jaxgp.core.arrays import arg_largest, diagonal, entry, largest, quotient, with_entry
 from jaxgp.xla import control
 
 Matrices = tuple[jax.Array, jax.Array]
@@ -27,7 +27,8 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 
 def cholesky_solve(factor: jax.Array, right: jax.Array) -> jax.Array:
     """Solve `LL'x = right`."""
-    return _substitute(factor, _substitute(factor.T, right), backward=True)
+    pivots = diagonal(factor)
+    return _substitute(factor, pivots, _substitute(factor.T, pivots, right), backward=True)
 
 
 def invert_lower(factor: jax.Array) -> jax.Array:
@@ -60,25 +61,26 @@ def lu(matrix: jax.Array) -> Matrices:
 
     start = jnp.zeros_like(matrix), jnp.zeros_like(matrix), index, jnp.ones(size, bool)
     columns, upper, order, _ = control.repeat(size, add_pivot, start)
-    return columns.T[order] + upper, order
+    return columns[:, order] + upper.T, order
 
 
 def lu_solve(factored: Matrices, right: jax.Array) -> jax.Array:
     """Solve `matrix @ x = right`, given `lu(matrix)`."""
-    (factors, order), identity = factored, jnp.eye(len(right), dtype=right.dtype)
-    halfway = _substitute(jnp.triu(factors.T, 1) + identity, right[order])
-    return _substitute(jnp.tril(factors.T), halfway, backward=True)
+    columns, order = factored
+    halfway = _substitute(columns, jnp.ones(len(order), right.dtype), right[order])
+    return _substitute(columns, diagonal(columns), halfway, backward=True)
 
 
-def _substitute(columns: jax.Array, right: jax.Array, backward: bool = False) -> jax.Array:
+def _substitute(columns: jax.Array, pivots: jax.Array, right: jax.Array, backward: bool = False) -> jax.Array:
     """Solve with the triangle whose columns these are, for a vector or a matrix."""
     size, upright = len(right), (-1, *[1] * (right.ndim - 1))
-    index, inverses = jnp.arange(size).reshape(upright), 1 / jnp.diagonal(columns)
+    index, inverses = jnp.arange(size).reshape(upright), 1 / pivots
 
     def eliminate(turn: jax.Array, rest: jax.Array) -> jax.Array:
         k = size - 1 - turn if backward else turn
         found = (entry(rest, k) * entry(inverses, k))[None]
-        return jnp.where(index == k, found, rest - entry(columns, k).reshape(upright) * found)
+        column = jnp.where(index < k if backward else index > k, entry(columns, k).reshape(upright), 0)
+        return jnp.where(index == k, found, rest - column * found)
 
     return control.repeat(size, eliminate, right)
 

@@ -42,13 +42,11 @@ def product(left: jax.Array, right: jax.Array, dimension_numbers: Any, **_: Any)
     if depth == 1 or (work < LIBRARY_REDUCTION and (stacked or not work)):
         return (a[:, :, None] * b[:, None]).sum(-1, dtype=a.dtype).reshape(shape)
 
-    def times(matrix: jax.Array, axes: tuple[int, ...]) -> Any:
-        return matrix.T.__rmatmul__ if axes == (0,) else matrix.__matmul__
-
     def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-        if rows <= columns:
-            return lax.map(times(pair[1], tuple(other_inner)), pair[0])
-        return lax.map(times(pair[0], tuple(inner)), pair[1]).T
+        few, many = pair if rows <= columns else pair[::-1]
+        sums_rows = tuple(other_inner if rows <= columns else inner) == (0,)
+        result = lax.map(many.T.__rmatmul__ if sums_rows else many.__matmul__, few)
+        return result if rows <= columns else result.T
 
     return (lax.map(one, (a, b)) if count > 1 else one((a[0], b[0]))).reshape(shape)
 

@@ -13,6 +13,7 @@ import weakref
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
@@ -49,6 +50,11 @@ _DTYPES = {"bool", "int8", "int32", "int64", "uint8", "uint32", "uint64", "float
 def whole(function: Function) -> Function:
     """`function`, whole if it is lowered for a CPU and can be. See `with_forms` for the terms."""
     return lambda *args: with_forms(function, *args, on_cpu=_lower)
+
+
+def is_whole() -> jax.Array:
+    """A flag that is set only inside a whole loop, where a branch costs nothing."""
+    return with_forms(lambda: jnp.bool_(False), in_loops=lambda: jnp.bool_(True))
 
 
 def can_be_whole(function: Function, *args: PyTree) -> bool:
