@@ -100,6 +100,17 @@ def with_equations(program: Any, equations: list[JaxprEqn]) -> Any:
     return body if isinstance(program, Jaxpr) else program.replace(jaxpr=body)
 
 
+def read_inputs(program: Any) -> list[bool]:
+    """Which inputs the results of a jaxpr depend on. Failing that, all."""
+    with contextlib.suppress(*CHANGED):
+        from jax.interpreters.partial_eval import dce_jaxpr
+
+        body = body_of(program)
+        flags = dce_jaxpr(body, [True] * len(body.outvars))[1]
+        return flags[len(flags) - len(program.in_avals) :]
+    return [True] * len(program.in_avals)
+
+
 def apply_equation(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: Any) -> list[jax.Array]:
     """The results of one of the jaxpr's equations, for other operands."""
     inputs, outputs = ([Var(atom.aval) for atom in side] for side in (eqn.invars, eqn.outvars))

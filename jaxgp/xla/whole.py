@@ -7,6 +7,7 @@ on, XLA then finds the loops by itself. Before, it has to be asked, and fails if
 
 import contextlib
 import functools
+import itertools
 import math
 import os
 import weakref
@@ -20,7 +21,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxgp.core.module import PyTree
 from jaxgp.xla import loop_forms
 from jaxgp.xla.deferred import can_defer, with_forms
-from jaxgp.xla.internals import CHANGED, Function, body_of, is_jaxpr, with_equations, with_metadata
+from jaxgp.xla.internals import CHANGED, Function, body_of, is_jaxpr, read_inputs, with_equations, with_metadata
 from jaxgp.xla.loop_forms import LIBRARY_REDUCTION, NotWhole
 
 # With more entries than this in an array, launching a kernel costs nothing beside running it.
@@ -68,9 +69,18 @@ def can_be_whole(function: Function, *args: PyTree) -> bool:
 def _lower(program: Any, *leaves: jax.Array) -> list[jax.Array]:
     if (plain := _in_loops(program)) is None:
         return jaxpr_as_fun(program)(*leaves)
-    # XLA aborts on an argument that nothing reads, so the call hands them all back.
-    call = jax.jit(lambda *args: (jaxpr_as_fun(plain)(*args), lax.optimization_barrier(args)))
-    results, returned = call(*leaves)
+    # XLA aborts on an argument that nothing reads. So the call gets only those that the program
+    # needs, and hands them back in case XLA finds that it needs fewer.
+    is_passed = [is_read and leaf.size > 0 for is_read, leaf in zip(read_inputs(plain), leaves)]
+    if not any(is_passed):
+        return jaxpr_as_fun(program)(*leaves)
+
+    def call(*passed: jax.Array) -> tuple[list[jax.Array], tuple[jax.Array, ...]]:
+        given, kinds = iter(passed), zip(is_passed, plain.in_avals, strict=True)
+        args = [next(given) if flag else jnp.zeros(k.shape, k.dtype) for flag, k in kinds]
+        return jaxpr_as_fun(plain)(*args), lax.optimization_barrier(passed)
+
+    results, returned = jax.jit(call)(*itertools.compress(leaves, is_passed))
     with_metadata(returned[0], xla_cpu_small_call="true", inlineable="false")
     return results
 

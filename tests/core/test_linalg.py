@@ -15,7 +15,7 @@ arg_largest = jax.jit(arrays.arg_largest)
 arg_near_largest = jax.jit(arrays.arg_near_largest)
 
 
-@pytest.mark.parametrize("size", [1, 7, linalg.SMALL_ORDER, linalg.SMALL_ORDER + 1])
+@pytest.mark.parametrize("size", [1, 7, linalg.LARGEST_IN_LOCKSTEP, linalg.LARGEST_IN_LOCKSTEP + 1])
 @given(seed=st.integers(0, 2**32 - 1))
 def test_the_inverse_factor_matches_numpy_in_any_units(size, seed):
     rng = np.random.default_rng(seed)

@@ -7,7 +7,7 @@ import jaxgp
 from benchmarks import workloads
 from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
-from jaxgp.linalg.dense import SMALL_ORDER
+from jaxgp.linalg.dense import LARGEST_IN_LOCKSTEP
 from jaxgp.qp.problem import QP
 from jaxgp.qp.strategy import solve_checked
 from tests.qp.judges import kkt_error, ordinary
@@ -32,7 +32,7 @@ def test_the_rescue_finishes_what_pivoting_leaves_and_continues_its_history():
 
 def test_two_independent_batches_in_one_program_do_not_hang():
     """jaxlib 0.10 deadlocks on two cores when two batched LAPACK calls run at once."""
-    problems = (workloads.dense_qp(seed, n=SMALL_ORDER + 1) for seed in (0, 1))
+    problems = (workloads.dense_qp(seed, n=LARGEST_IN_LOCKSTEP + 1) for seed in (0, 1))
     first, second = ([data[name] for name in "PqGhAb"] for data in problems)
     solve = jax.vmap(lambda *data: jaxgp.solve_qp(*data, solver=jaxgp.DualActiveSet()).success)
     both = jax.jit(lambda first, second: solve(*first) & solve(*second))

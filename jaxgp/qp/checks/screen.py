@@ -15,7 +15,8 @@ def screen(qp: QP, convex: jax.Array) -> jax.Array:
     """The status of a problem whose data show it, or `RUNNING`."""
     qp = jax.lax.stop_gradient(qp)
     numbers = [qp.q, qp.b, *map(matrices.norms, [qp.general().matrix] + [qp.P] * (not qp.linear))]
-    is_broken = [~jnp.isfinite(v) for v in numbers] + [jnp.isnan(v) for v in (qp.h, qp.lb, qp.ub)]
+    limits = [qp.h, qp.lb, qp.ub] if qp.bounded else [qp.h]
+    is_broken = [~jnp.isfinite(v) for v in numbers] + [jnp.isnan(v) for v in limits]
     is_broken += [
         jnp.isnan(number).ravel() for number in jax.tree.leaves(qp.within) if is_float(number)
     ]
@@ -33,4 +34,5 @@ def with_impossible_limits(qp: QP, certificate: Certificate) -> Certificate:
 
 
 def _impossible(qp: QP) -> list[jax.Array]:
-    return [qp.h == -jnp.inf, (qp.lb > qp.ub) | (qp.lb == jnp.inf) | (qp.ub == -jnp.inf)]
+    is_empty = (qp.lb > qp.ub) | (qp.lb == jnp.inf) | (qp.ub == -jnp.inf)
+    return [qp.h == -jnp.inf, is_empty if qp.bounded else jnp.zeros_like(is_empty)]
