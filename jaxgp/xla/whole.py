@@ -70,7 +70,7 @@ def _lower(program: Any, *leaves: jax.Array) -> list[jax.Array]:
     if (plain := _in_loops(program)) is None:
         return jaxpr_as_fun(program)(*leaves)
     # XLA aborts on an argument that nothing reads. So the call gets only those that the program
-    # needs, and hands them back in case XLA finds that it needs fewer.
+    # needs, hands them back in case XLA needs fewer, and hides which are constants to move inside.
     is_passed = [is_read and leaf.size > 0 for is_read, leaf in zip(read_inputs(plain), leaves)]
     if not any(is_passed):
         return jaxpr_as_fun(program)(*leaves)
@@ -80,7 +80,8 @@ def _lower(program: Any, *leaves: jax.Array) -> list[jax.Array]:
         args = [next(given) if flag else jnp.zeros(k.shape, k.dtype) for flag, k in kinds]
         return jaxpr_as_fun(plain)(*args), lax.optimization_barrier(passed)
 
-    results, returned = jax.jit(call)(*itertools.compress(leaves, is_passed))
+    passed = lax.optimization_barrier(list(itertools.compress(leaves, is_passed)))
+    results, returned = jax.jit(call)(*passed)
     with_metadata(returned[0], xla_cpu_small_call="true", inlineable="false")
     return results
 
