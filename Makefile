@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Each worker gets one BLAS thread, since threads that wait for a busy core are very slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: compile-for-gpu demo test test-accelerator test-default-flags test-devices test-kernels test-manual test-slow lint docs bench
+.PHONY: compile-for-gpu demo test test-accelerator test-default-flags test-devices test-manual test-slow lint docs bench
 
 # Each target installs what it needs into the virtual environment, once.
 .PRECIOUS: $(VENV)/.has-%
@@ -19,7 +19,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/python examples/mpc.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not accelerator and not manual and not devices and not kernels and not slow" $(TESTS)
+	$(PYTEST) -m "not accelerator and not manual and not devices and not slow" $(TESTS)
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow $(TESTS)
@@ -34,11 +34,14 @@ test-devices: $(VENV)/.has-test
 test-accelerator:
 	$(MAKE) compile-for-gpu VENV=.venv-accelerator PYTHON="$$(.ci/newest-python)"
 
-compile-for-gpu: $(VENV)/.has-test-accelerator
-	$(PYTEST) --dist load -k "$(ONLY)" tests/accelerator
+# The plugin can lag behind JAX. Unless it comes first, pip then tries every old release of JAX.
+$(VENV)/.has-plugin:
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-compile "jax[cuda13-local]>=0.10"
+	touch $@
 
-test-kernels: $(VENV)/.has-test
-	$(PYTEST) -m kernels tests/release
+compile-for-gpu: $(VENV)/.has-plugin $(VENV)/.has-test-accelerator
+	$(PYTEST) --dist load -k "$(ONLY)" tests/accelerator
 
 # Everything that a reader can copy: docstrings, the README, the manual, examples and notebooks.
 test-manual: $(VENV)/.has-dev

@@ -16,11 +16,11 @@ from jaxgp.penalties.nuclear import Nuclear
 from jaxgp.penalties.total_variation import TotalVariation
 from jaxgp.qp.api import solve_lp, solve_qp
 from jaxgp.qp.solvers.active_set import ActiveSet
-from jaxgp.qp.solvers.admm import ADMM
 from jaxgp.qp.solvers.affine_scaling import AffineScaling
-from jaxgp.qp.solvers.dual_active_set import DualActiveSet
-from jaxgp.qp.solvers.interior_point import InteriorPoint
-from jaxgp.qp.solvers.primal_dual import PrimalDual
+from jaxgp.qp.solvers.dual_active_set.solver import DualActiveSet
+from jaxgp.qp.solvers.first_order.admm import ADMM
+from jaxgp.qp.solvers.first_order.primal_dual import PrimalDual
+from jaxgp.qp.solvers.interior_point.solver import InteriorPoint
 from jaxgp.sets.affine import Affine, Halfspace, Hyperplane
 from jaxgp.sets.balls import L1Ball, L2Ball, Sphere
 from jaxgp.sets.base import Set
@@ -47,13 +47,13 @@ from jaxgp.smooth.search.steps import (
     Diminishing,
     Spectral,
 )
-from jaxgp.smooth.solvers.barrier import Barrier
-from jaxgp.smooth.solvers.manifold import Manifold
+from jaxgp.smooth.solvers.barrier.solver import Barrier
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
 from jaxgp.smooth.solvers.proximal_newton import ProximalNewton
-from jaxgp.smooth.solvers.rosen import Rosen
-from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
+from jaxgp.smooth.solvers.sqp.solver import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
+from jaxgp.smooth.solvers.working_set.manifold import Manifold
+from jaxgp.smooth.solvers.working_set.rosen import Rosen
 from jaxgp.trace import trace
 from jaxgp.tracing.reroll import rerolling
 from jaxgp.training import keep_within

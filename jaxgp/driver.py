@@ -34,6 +34,7 @@ class Upkeep(NamedTuple, Generic[State]):
     do: Callable[[State], State]
 
 
+@functools.partial(jax.named_call, name="steps")
 def run(
     step: Callable[[State], State],
     start: State,

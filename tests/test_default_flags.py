@@ -15,6 +15,7 @@ import pytest
 import jaxgp
 from jaxgp.cvxpy import Layer
 from tests import entry_points as entry
+from tests.accelerator.h100 import computations
 from tests.entry_points import Point, closed_form, sample
 
 pytestmark = [pytest.mark.default_flags, pytest.mark.timeout(600)]
@@ -92,12 +93,26 @@ PATHS = [
 ]
 
 
+def wholeness_of_solves(program, name="ENTRY", is_whole=False):
+    """For each loop of the driver outside a rescue, whether it is part of one native function."""
+    for one in program[name]:
+        if one.opcode == "while" and one.attribute(r'op_name="[^"]*(steps)\)*/while"'):
+            yield is_whole
+        elif one.opcode in ("while", "call"):
+            inner = one.attribute(r"(?:body|to_apply)=(%[\w.-]+)")
+            yield from wholeness_of_solves(program, inner, is_whole or "inlineable" in one.text)
+
+
 @pytest.mark.parametrize("solve", PATHS, ids=lambda solve: solve.__name__)
-def test_a_batch_and_its_gradient(solve):
+def test_a_batch_and_its_gradient_are_right_and_a_small_solve_is_whole(solve):
     assert "XLA_FLAGS" not in os.environ and not jax.config.read("jax_disable_most_optimizations")
+    batch = sample(np.float64, 37)
 
     def expand(point):
         loss = lambda a, s: (jnp.sin(x := point(a, s)) @ jnp.array([1.0, 2.0]), x)
-        return jax.jit(jax.vmap(jax.grad(loss, (0, 1), has_aux=True)))(*sample(np.float64, 37))
+        return jax.jit(jax.vmap(jax.grad(loss, (0, 1), has_aux=True))).lower(*batch).compile()
 
-    chex.assert_trees_all_close(expand(lambda a, s: solve(a, s).x), expand(closed_form), atol=1e-6)
+    compiled = expand(lambda a, s: solve(a, s).x)
+    chex.assert_trees_all_close(compiled(*batch), expand(closed_form)(*batch), atol=1e-6)
+    is_small = solve not in (sparse_qp, operator_qp, large_program)
+    assert set(wholeness_of_solves(computations(compiled))) == {is_small}

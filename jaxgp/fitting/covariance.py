@@ -9,7 +9,7 @@ from jax import lax
 from jaxgp.core.arrays import diagonal, epsilon, largest, quotient
 from jaxgp.fitting.gauss_newton import has_dense_jacobian, linearized
 from jaxgp.fitting.tangents import dimension, free_entries, tangent_projector
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.linalg.pseudoinverse import pseudoinverse
 from jaxgp.smooth.face import Face
 from jaxgp.smooth.problem import Problem

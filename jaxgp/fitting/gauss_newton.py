@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import diagonal, epsilon
 from jaxgp.core.size import MAX_ENTRIES
 from jaxgp.fitting.losses import SumOfLosses
-from jaxgp.linalg.conjugate_gradients import conjugate_gradients
 from jaxgp.linalg.definite import solve_damped
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.conjugate_gradients import conjugate_gradients
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.smooth.curvature.diagonal import PROBES
 from jaxgp.smooth.problem import Problem
 from jaxgp.xla import control

@@ -14,7 +14,7 @@ from jaxgp.fitting.losses import SumOfLosses
 from jaxgp.fitting.subproblem import minimize_model
 from jaxgp.fitting.trust_region import LEAST_RADIUS, Region
 from jaxgp.fitting.valley import Level, is_in_valley
-from jaxgp.smooth.curvature.base import WIDEST_MARGIN
+from jaxgp.smooth.curvature.base import WIDEST_MARGIN, is_free
 from jaxgp.smooth.curvature.last_look import look_beyond
 from jaxgp.smooth.method import Solver, State
 from jaxgp.smooth.problem import Problem
@@ -109,10 +109,6 @@ class LevenbergMarquardt(Solver):
         """A point in a valley is no minimum."""
         return state.own.in_valley if _sees_valleys(problem) else None
 
-    def batch_width(self, problem: Problem) -> int:
-        """Small problems share a step's overhead. With more, XLA wakes threads for the Jacobian."""
-        return 16 if problem.size <= 8 else 8 if problem.size <= 64 else 1
-
     def init(self, problem: Problem, state: State) -> State:
         """Begin with a little damping."""
         damping, radius = (jnp.full_like(state.value, v) for v in (FIRST_DAMPING, LEAST_RADIUS))
@@ -188,7 +184,7 @@ def _path_in_box(region: Region, model: Model, damping_at: Path, first: jax.Arra
     margin = WIDEST_MARGIN * problem.sizes(x)
     room = jnp.where(gradient > 0, x - problem.lb, problem.ub - x)
     alone = -gradient / (model.diagonal + damping_at(first))
-    free = room > jnp.minimum(margin, jnp.abs(alone))
+    free = is_free(room, problem.sizes(x), alone)
     barrier = jnp.where(free, jnp.abs(gradient) / jnp.maximum(room, margin), 0)
     reach = lambda room: jnp.where(room > margin, BOUNDARY_SHARE * room, jnp.inf)
     below, above = reach(x - problem.lb), reach(problem.ub - x)

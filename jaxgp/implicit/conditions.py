@@ -21,7 +21,7 @@ import jax
 from jax import lax
 
 from jaxgp.core.module import PyTree
-from jaxgp.linalg.minres import Operator
+from jaxgp.linalg.krylov.minres import Operator
 from jaxgp.xla import control
 
 # A function of `u`, or of a point to project, and of the data.

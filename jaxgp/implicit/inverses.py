@@ -8,7 +8,7 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.size import require_size
 from jaxgp.linalg.dense import eigh
 from jaxgp.linalg.equilibration import equilibrate, row_sizes
-from jaxgp.linalg.minres import Operator
+from jaxgp.linalg.krylov.minres import Operator
 from jaxgp.xla import control
 
 # Each pass halves the logarithm of the imbalance between rows.

@@ -65,7 +65,7 @@ def _descending(values: jax.Array) -> jax.Array:
 
 
 def jacobi_eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Ascending eigenvalues and their vectors, from the SVD of the matrix shifted to be definite."""
+    """Ascending eigenvalues and their vectors, from the SVD of a shift that is definite."""
     shift = 2 * largest(jnp.abs(matrix).sum(axis=1))
     rows = jacobi_svd(matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype))[2][::-1]
     return jnp.sum(rows @ matrix * rows, axis=1), rows.T

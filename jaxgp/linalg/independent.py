@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import arg_largest, entry, epsilon
+from jaxgp.core.arrays import entry, epsilon
 from jaxgp.xla import control
+from jaxgp.xla.searches import arg_largest
 
 
 def independent_rows(

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 
 from jaxgp.core import arrays
 from jaxgp.core.size import require_size
-from jaxgp.linalg.reductions import fold
 
 Matrix = Any
 
@@ -54,7 +53,7 @@ def finite(matrix: Matrix) -> Matrix:
 @singledispatch
 def largest(matrix: Matrix, axis: int) -> jax.Array:
     """The size of the largest entry of each column (axis 0) or row (axis 1)."""
-    return fold(maxima=[abs(matrix)], axis=axis)[0]
+    return arrays.largest(matrix, axis)
 
 
 @singledispatch

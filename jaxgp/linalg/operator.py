@@ -11,7 +11,7 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import Module, static
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg import matrices
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.linalg.structured import Operator, Shape
 from jaxgp.tracing.closures import Traced, hoist
 from jaxgp.tracing.program import is_float

@@ -7,8 +7,9 @@ rest of the matrix. The results are those of `lapack.py`.
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import arg_largest, diagonal, entry, largest, quotient, with_entry
+from jaxgp.core.arrays import diagonal, entry, largest, quotient, with_entry
 from jaxgp.xla import control
+from jaxgp.xla.searches import arg_largest
 
 Matrices = tuple[jax.Array, jax.Array]
 
@@ -45,7 +46,7 @@ def invert_lower(factor: jax.Array) -> jax.Array:
 
 
 def lu(matrix: jax.Array) -> Matrices:
-    """Crout's method. The rows of `L` stay where they are until the order of the pivots is known."""
+    """Crout's method. The rows of `L` stay in place until the order of the pivots is known."""
     size, index = len(matrix), jnp.arange(len(matrix), dtype=jnp.int32)
     State = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
@@ -71,7 +72,9 @@ def lu_solve(factored: Matrices, right: jax.Array) -> jax.Array:
     return _substitute(columns, diagonal(columns), halfway, backward=True)
 
 
-def _substitute(columns: jax.Array, pivots: jax.Array, right: jax.Array, backward: bool = False) -> jax.Array:
+def _substitute(
+    columns: jax.Array, pivots: jax.Array, right: jax.Array, backward: bool = False
+) -> jax.Array:
     """Solve with the triangle whose columns these are, for a vector or a matrix."""
     size, upright = len(right), (-1, *[1] * (right.ndim - 1))
     index, inverses = jnp.arange(size).reshape(upright), 1 / pivots
@@ -79,7 +82,9 @@ def _substitute(columns: jax.Array, pivots: jax.Array, right: jax.Array, backwar
     def eliminate(turn: jax.Array, rest: jax.Array) -> jax.Array:
         k = size - 1 - turn if backward else turn
         found = (entry(rest, k) * entry(inverses, k))[None]
-        column = jnp.where(index < k if backward else index > k, entry(columns, k).reshape(upright), 0)
+        column = jnp.where(
+            index < k if backward else index > k, entry(columns, k).reshape(upright), 0
+        )
         return jnp.where(index == k, found, rest - column * found)
 
     return control.repeat(size, eliminate, right)

@@ -57,7 +57,11 @@ class L1(Weighted):
         flat, (y, unravel) = self.entrywise(y), ravel(y)
         offset, threshold = y - flat.center, jnp.asarray(step, y.dtype) * flat.weight
         is_held = (jnp.abs(offset) <= threshold) & (flat.weight > 0)
-        return unseal(unravel(jnp.where(is_held, flat.center, y - jnp.where(offset < 0, -threshold, threshold))))
+        return unseal(
+            unravel(
+                jnp.where(is_held, flat.center, y - jnp.where(offset < 0, -threshold, threshold))
+            )
+        )
 
 
 class GroupL2(Weighted):

@@ -17,11 +17,12 @@ from jaxgp.core.module import PyTree, select
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg import matrices
 from jaxgp.linalg.reductions import fold
-from jaxgp.qp import barrier, newton
-from jaxgp.qp.barrier import Iterate
+from jaxgp.qp import newton
 from jaxgp.qp.checks.residual import excused_by_rounding
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
+from jaxgp.qp.solvers.interior_point import predictor_corrector as barrier
+from jaxgp.qp.solvers.interior_point.predictor_corrector import Iterate
 from jaxgp.qp.units import choose_units
 from jaxgp.xla import control
 

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import cut, epsilon, quotient
-from jaxgp.linalg.gcr import FLOOR_POWER, solve_or_damp
-from jaxgp.linalg.kkt import Unknowns
-from jaxgp.linalg.minres import minres
-from jaxgp.qp import embedding, newton
+from jaxgp.linalg.kkt.base import Unknowns
+from jaxgp.linalg.krylov.gcr import FLOOR_POWER, solve_or_damp
+from jaxgp.linalg.krylov.minres import minres
+from jaxgp.qp import newton
 from jaxgp.qp.problem import QP
 from jaxgp.qp.scaled import Pair, Scaled, scale
+from jaxgp.qp.solvers.interior_point import embedding
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
 
@@ -89,7 +90,7 @@ def _by_factors(qp: Scaled, v: jax.Array, is_free: jax.Array, right: Pair) -> Pa
     def times(unknown: jax.Array) -> jax.Array:
         dx, w = cut(unknown, size)
         rows = rest * sets.turn(axes, qp.times(dx)) - slopes * w
-        return jnp.concatenate([qp.bend(dx) + qp.combine(sets.turn_back(axes, w)), rows])
+        return jnp.concatenate([qp.times_P(dx) + qp.combine(sets.turn_back(axes, w)), rows])
 
     def substitute(sides: jax.Array) -> jax.Array:
         top, bottom = cut(sides, size)
@@ -109,7 +110,7 @@ def _by_products(qp: Scaled, v: jax.Array, is_free: jax.Array, right: Pair) -> P
     def times(unknown: jax.Array) -> jax.Array:
         dx, u = cut(unknown, size)
         w = rest(u)
-        return jnp.concatenate([qp.bend(dx) + qp.combine(w), rest(qp.times(dx) - (u - w))])
+        return jnp.concatenate([qp.times_P(dx) + qp.combine(w), rest(qp.times(dx) - (u - w))])
 
     dx, u = cut(minres(times, jnp.concatenate([right.x, rest(right.z)])), size)
     return Pair(dx, rest(u))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, finite_part
-from jaxgp.linalg.kkt import Factored, Turn
+from jaxgp.linalg.kkt.base import Factored, Turn
 from jaxgp.qp.scaled import Pair, Scaled
 from jaxgp.xla import control
 
@@ -86,7 +86,7 @@ class Turned(NamedTuple):
         qp, is_used = self.equations.qp, jnp.isfinite(self.softness)
 
         def improve(_: jax.Array, step: Pair) -> Pair:
-            forces = qp.bend(step.x) + qp.combine(qp.within.turn_back(self.axes, step.z))
+            forces = qp.times_P(step.x) + qp.combine(qp.within.turn_back(self.axes, step.z))
             rows = qp.within.turn(self.axes, qp.times(step.x)) - finite_part(self.softness) * step.z
             change = self.equations.solve(Pair(right.x - forces, (right.z - rows) * is_used))
             return Pair(*map(jnp.add, step, change))
@@ -126,4 +126,4 @@ def apply(qp: Scaled, softness: jax.Array, step: Pair) -> Pair:
     used = jnp.isfinite(softness)
     dx, dz = step.x * ~qp.fixed, step.z * used
     rows = qp.times(dx) - finite_part(softness) * dz
-    return Pair((qp.bend(dx) + qp.combine(dz)) * ~qp.fixed, rows * used)
+    return Pair((qp.times_P(dx) + qp.combine(dz)) * ~qp.fixed, rows * used)

@@ -15,17 +15,18 @@ import numpy as np
 
 from jaxgp.core.settings import own_settings
 from jaxgp.core.size import MAX_ENTRIES, MAX_ORDER, require_dense_size
-from jaxgp.linalg import sparse_kkt, turned_kkt
-from jaxgp.linalg.iterative_kkt import IterativeKKT
-from jaxgp.linalg.kkt import KKT
+from jaxgp.linalg.kkt import sparse as sparse_kkt
+from jaxgp.linalg.kkt import turned as turned_kkt
+from jaxgp.linalg.kkt.base import KKT
+from jaxgp.linalg.kkt.iterative import IterativeKKT
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.operator import operator_matrix
 from jaxgp.linalg.sparse.matrix import sparse_matrix
 from jaxgp.linalg.structured import Operator, Sparse, is_structured
 from jaxgp.qp.problem import QP
 from jaxgp.qp.solvers.base import QPSolver
-from jaxgp.qp.solvers.interior_point import InteriorPoint
-from jaxgp.qp.solvers.primal_dual import PrimalDual
+from jaxgp.qp.solvers.first_order.primal_dual import PrimalDual
+from jaxgp.qp.solvers.interior_point.solver import InteriorPoint
 from jaxgp.qp.strategy import LARGEST_FOR_PIVOTING
 
 # With few variables, dense rows are the faster up to this many entries.

@@ -9,8 +9,8 @@ from jaxgp.constraints.rows import Rows
 from jaxgp.constraints.within import Within
 from jaxgp.core.arrays import cut
 from jaxgp.core.module import Module, static
-from jaxgp.linalg.dense_kkt import DenseKKT
-from jaxgp.linalg.kkt import KKT
+from jaxgp.linalg.kkt.base import KKT
+from jaxgp.linalg.kkt.dense import DenseKKT
 from jaxgp.linalg.matrices import Matrix, finite, has_entries
 
 VECTORS = ("q", "h", "b", "lb", "ub")

@@ -10,7 +10,7 @@ from jaxgp.core.arrays import finite_part, quotient
 from jaxgp.core.module import Module, static
 from jaxgp.core.solution import Certificate
 from jaxgp.linalg import matrices
-from jaxgp.linalg.kkt import KKT
+from jaxgp.linalg.kkt.base import KKT
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.qp.checks.certificates import candidate
 from jaxgp.qp.problem import QP, Point
@@ -97,13 +97,13 @@ class Scaled(Module):
         """`C'z`."""
         return self.general_weights(z) @ self.general + self.bound_part(z)
 
-    def bend(self, x: jax.Array) -> jax.Array:
+    def times_P(self, x: jax.Array) -> jax.Array:
         """`Px`."""
         return jnp.zeros_like(x) if self.linear else self.P @ x
 
     def stationarity(self, at: Pair) -> jax.Array:
         """`Px + q + C'z`."""
-        return self.bend(at.x) + self.q + self.combine(at.z)
+        return self.times_P(at.x) + self.q + self.combine(at.z)
 
     def multiplier_units(self) -> jax.Array:
         """The factors from each row's multiplier to the user's."""

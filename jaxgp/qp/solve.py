@@ -14,8 +14,8 @@ from jaxgp.qp.checks.screen import with_impossible_limits
 from jaxgp.qp.derivative import attach
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.solvers.base import QPSolver
-from jaxgp.qp.solvers.capped import CappedActiveSet
-from jaxgp.qp.solvers.dual_active_set import DualActiveSet
+from jaxgp.qp.solvers.dual_active_set.capped import CappedActiveSet
+from jaxgp.qp.solvers.dual_active_set.solver import DualActiveSet
 from jaxgp.qp.strategy import default_solvers, first_try, solve_checked
 
 

@@ -15,10 +15,10 @@ from jaxgp.qp.checks.residual import is_far_out
 from jaxgp.qp.checks.screen import screen
 from jaxgp.qp.problem import QP, VECTORS, Point
 from jaxgp.qp.solvers.base import QPSolver
-from jaxgp.qp.solvers.dual_active_set import DualActiveSet
-from jaxgp.qp.solvers.interior_point import InteriorPoint
-from jaxgp.qp.solvers.primal_dual import PrimalDual
-from jaxgp.qp.solvers.tableau import SPARE
+from jaxgp.qp.solvers.dual_active_set.solver import DualActiveSet
+from jaxgp.qp.solvers.dual_active_set.tableau import SPARE
+from jaxgp.qp.solvers.first_order.primal_dual import PrimalDual
+from jaxgp.qp.solvers.interior_point.solver import InteriorPoint
 from jaxgp.qp.units import has_even_units
 from jaxgp.xla.batching import chunked, seldom
 

@@ -14,7 +14,7 @@ from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.settings import own_settings
 from jaxgp.implicit.conditions import Conditions
 from jaxgp.implicit.inverses import dense_inverse
-from jaxgp.linalg.minres import minres
+from jaxgp.linalg.krylov.minres import minres
 from jaxgp.sets.base import with_derivative_of
 from jaxgp.sets.splitting import balanced_stiffness, minimize_quadratic
 from jaxgp.sets.terms import Lifted, Terms

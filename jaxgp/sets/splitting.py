@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import select
-from jaxgp.linalg.conjugate_gradients import Operator, conjugate_gradients
 from jaxgp.linalg.definite import solve_if_definite
+from jaxgp.linalg.krylov.conjugate_gradients import Operator, conjugate_gradients
 from jaxgp.sets.box import is_empty
 from jaxgp.sets.terms import Lifted, Member
 from jaxgp.xla import control

@@ -5,13 +5,13 @@ from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.method import Solver
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.search.steps import Backtracking
-from jaxgp.smooth.solvers.barrier import Barrier
-from jaxgp.smooth.solvers.manifold import Manifold
+from jaxgp.smooth.solvers.barrier.solver import Barrier
 from jaxgp.smooth.solvers.projected_gradient import ProjectedGradient
 from jaxgp.smooth.solvers.proximal_newton import ProximalNewton
-from jaxgp.smooth.solvers.rosen import Rosen
-from jaxgp.smooth.solvers.scaled_projection import ScaledProjection
+from jaxgp.smooth.solvers.sqp.solver import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
+from jaxgp.smooth.solvers.working_set.manifold import Manifold
+from jaxgp.smooth.solvers.working_set.rosen import Rosen
 
 SOLVERS: tuple[type[Solver], ...] = (
     ProjectedGradient,

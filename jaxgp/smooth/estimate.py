@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxgp.core.inputs import require_count
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import full_precision, own_settings
-from jaxgp.linalg.krylov import lanczos
+from jaxgp.linalg.krylov.lanczos import lanczos
 from jaxgp.sets.points import ravel
 from jaxgp.smooth.inputs import as_start, as_value, flat_function
 from jaxgp.tracing.closures import Traced

@@ -125,10 +125,6 @@ class Solver(Module):
         """How many short steps in a row may improve nothing before the run has stalled."""
         return 20
 
-    def batch_width(self, problem: Problem) -> int:
-        """How many problems of a batch a CPU should take at a time."""
-        return 8 if problem.size <= 256 else 1
-
     def fixed_length(self) -> bool:
         """Whether an unrolled run should go on after it has converged."""
         return False

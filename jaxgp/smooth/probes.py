@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 

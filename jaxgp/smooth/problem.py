@@ -12,8 +12,8 @@ from jax.scipy.linalg import block_diag
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree, static
 from jaxgp.core.size import require_dense_size, require_size
-from jaxgp.linalg import sparse_kkt
-from jaxgp.linalg.kkt import KKT
+from jaxgp.linalg.kkt import sparse as sparse_kkt
+from jaxgp.linalg.kkt.base import KKT
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.sparse.coloring import Coloring
 from jaxgp.linalg.sparse.matrix import sparse_matrix

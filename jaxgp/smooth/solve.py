@@ -16,15 +16,14 @@ from jaxgp.core.status import Status, has_point
 from jaxgp.penalties.flat import Part
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import Layout
-from jaxgp.smooth import loop
+from jaxgp.smooth import derivative, loop
 from jaxgp.smooth.blocks import Block
 from jaxgp.smooth.conflict import certificate
 from jaxgp.smooth.defaults import LARGEST_SCALED, default_solver, require_suitable
-from jaxgp.smooth.derivative import rules as derivative
 from jaxgp.smooth.face import Face, face_of
 from jaxgp.smooth.method import Solver, Start
 from jaxgp.smooth.problem import Objective, Problem, Sparsity, flat_problem
-from jaxgp.smooth.solvers.barrier import Barrier
+from jaxgp.smooth.solvers.barrier.solver import Barrier
 from jaxgp.smooth.sparsity import find_sparsity
 from jaxgp.tracing.closures import Traced, functions_in
 from jaxgp.xla import control
@@ -102,10 +101,16 @@ def solve_with_face(request: Request) -> tuple[Solution, Face]:
 
     if options.unrolled:
         return derivative.unrolled(differentiable_run, inputs)
-    outcome = chunked(loop.run, method.batch_width(problem))(*lax.stop_gradient(inputs))
+    outcome = chunked(loop.run, _chunk_width(problem))(*lax.stop_gradient(inputs))
     fixed, face = lax.stop_gradient((problem.x0, problem.tol)), face_of(problem, outcome)
     answer = derivative.implicit_answer(problem.replace(x0=fixed[0], tol=fixed[1]), outcome, face)
     return _solution(problem, method, outcome, answer), face
+
+
+def _chunk_width(problem: Problem) -> int:
+    """How many solves that cannot be whole a CPU takes at a time. Factorizations share nothing."""
+    takes_products = problem.penalty and not problem.is_split
+    return 1 if problem.sparsity or problem.size > (256 if takes_products else 64) else 8
 
 
 def _sparsity(request: Request) -> Sparsity | None:

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxgp.core.arrays import cut, epsilon, largest, quotient
 from jaxgp.linalg import matrices
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.probes import probe
 from jaxgp.smooth.problem import Problem, Sample
@@ -20,13 +20,13 @@ REACH = 1e-3
 MOST_NUDGES = 4
 # Each round of probing corrects a size by at most this factor. Ten rounds cover any unit in use.
 LARGEST_CORRECTION, MOST_ROUNDS = 1e6, 10
-# A size that is right to this factor is good enough for a trust region or a rounding level.
+# Probing stops once sizes change by less than this factor, since only their order matters.
 SETTLED = 4.0
 # With a penalty, sizes only set a damping, and many entries never settle closer than this.
 SETTLED_WITH_PENALTY = 100.0
-# A start this far below the size that the problem suggests is zero in effect, and tells nothing.
+# A start below this share of the probed size is treated as zero, which says nothing of a unit.
 NEGLIGIBLE = 1e-4
-# Far from their rows, linearizations mislead. For sizes in this range, one is the safer guess.
+# At an infeasible start, rows give unreliable sizes. Within this range, one is used instead.
 PLAIN_SIZES = 1e-2, 1e5
 
 
@@ -78,7 +78,7 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
         sizes = last.sizes
         found = probe(problem, state, REACH * sizes, last.rounds)
         bends, moved = found.gradient / REACH, problem.pool(found.moved)
-        # At a start of zero the objective may be zero too, and then what a step gains stands in.
+        # At a start of zero the objective may be zero too. Its size is then what a step would gain.
         gains = sizes * slopes * quotient(slopes, jnp.maximum(bends, slopes / LARGEST_CORRECTION))
         terms = jnp.maximum(given * (slopes + bends), jnp.where(given > 0, 0, gains))
         weight = jnp.maximum(jnp.abs(state.value), largest(terms))
@@ -92,7 +92,7 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
         is_cramped = (moved > 0) & (moved < REACH**2 * sizes)
         extent = jnp.where(is_cramped, moved, last.extent)
         suggested = jnp.minimum(sizes * factor, extent)
-        # A variable with little effect looks like one that starts near zero, so go only up to one.
+        # A large probed size may only mean that a variable has little effect, so stop at one.
         raised = jnp.clip(1, given, jnp.where(given < NEGLIGIBLE * suggested, suggested, given))
         new = jnp.where(given > 0, jnp.maximum(raised, given), suggested)
         slack = SETTLED_WITH_PENALTY if problem.penalty else SETTLED
@@ -108,7 +108,7 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
     goes_on = lambda now: ~now.is_settled.all() & (now.rounds < MOST_ROUNDS) & state.running
     end = control.while_loop(goes_on, improve, start)
     sizes = jnp.where(end.is_settled & (end.sizes > 0), end.sizes, first)
-    # Among many variables, some start small by chance.
+    # In a large problem some variables start small by chance, so less is read into that.
     least = NEGLIGIBLE if problem.sparsity else PLAIN_SIZES[0]
     is_plain = (sizes > least * _guess(problem)) & (sizes < PLAIN_SIZES[1])
     return jnp.where(is_plain & problem.by_rows, _guess(problem), sizes)

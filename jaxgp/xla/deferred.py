@@ -38,7 +38,7 @@ def with_forms(function: Function, *args: PyTree, **forms: Function) -> PyTree:
 
 
 def by_platform(on_cpu: Function, elsewhere: Function, *args: PyTree) -> PyTree:
-    """`lax.platform_dependent`, on the terms of `with_forms`. It traces `elsewhere` only at need."""
+    """`lax.platform_dependent`, on the terms of `with_forms`. `elsewhere` is traced if needed."""
     with contextlib.suppress(*CHANGED):
         traced = jax.jit(on_cpu).trace(*args)
         if can_defer(traced):

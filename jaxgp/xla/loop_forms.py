@@ -17,6 +17,12 @@ from jaxgp.core.arrays import entry, with_entry
 LIBRARY_REDUCTION = 4096
 # The multiplications in a product, and the entries that a scatter writes.
 LARGEST_PRODUCT, LARGEST_SCATTER = 2**18, 256
+REDUCTIONS = {
+    "reduce_sum": (lax.reduce_sum, lax.add),
+    "reduce_max": (lax.reduce_max, lax.max),
+    "reduce_min": (lax.reduce_min, lax.min),
+}
+SCATTERS = {"scatter": lambda old, new: new, "scatter-add": lax.add, "scatter-sub": lax.sub}
 
 
 class NotWhole(Exception):
@@ -58,18 +64,16 @@ def _as_matrices(array: jax.Array, stacked: Any, inner: Any) -> tuple[jax.Array,
     return array.transpose(*stacked, *free, *inner).reshape(*map(math.prod, lengths)), lengths[1]
 
 
-def reduction(reduce: Any, array: jax.Array, axes: tuple[int, ...], **_: Any) -> jax.Array:
+def reduction(
+    reduce: Any, join: Any, array: jax.Array, axes: tuple[int, ...], **_: Any
+) -> jax.Array:
     """A long reduction, a row at a time."""
-    if array.ndim != 2 or max(array.shape) >= LIBRARY_REDUCTION:
+    if array.ndim != 2 or max(array.shape) >= LIBRARY_REDUCTION or not axes:
         raise NotWhole("a long reduction")
-    if axes == (0,):
-        join = lambda total, row: (_JOIN[reduce](total, row), None)
-        return lax.scan(join, array[0], array[1:])[0]
-    rows = lax.map(lambda row: reduce(row, (0,)), array)
-    return rows if axes == (1,) else reduce(rows, (0,))
-
-
-_JOIN = {lax.reduce_sum: lax.add, lax.reduce_max: lax.max, lax.reduce_min: lax.min}
+    if tuple(axes) == (1,):
+        return lax.map(lambda row: reduce(row, (0,)), array)
+    joined = lax.scan(lambda joined, row: (join(joined, row), None), array[0], array[1:])[0]
+    return joined if len(axes) == 1 else reduce(joined, (0,))
 
 
 def scatter(
@@ -86,7 +90,7 @@ def scatter(
         raise NotWhole("a large scatter")
     if not updates.size or not array.size:
         return array
-    windows, dropped, indexed, stacked, _ = dimension_numbers
+    windows, dropped, _, stacked, _ = dimension_numbers
     lengths = iter(updates.shape[axis] for axis in windows)
     sizes = [1 if axis in (*dropped, *stacked) else next(lengths) for axis in range(array.ndim)]
     places = lax.gather(

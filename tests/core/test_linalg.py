@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from jaxgp.core import arrays
 from jaxgp.core.settings import own_settings
 from jaxgp.linalg import dense as linalg
+from jaxgp.xla import searches
 
 factor = own_settings(
     jax.jit(jax.vmap(lambda M: (linalg.inverse_cholesky(M), linalg.is_definite(M))))
 )
-arg_largest = jax.jit(arrays.arg_largest)
-arg_near_largest = jax.jit(arrays.arg_near_largest)
+arg_largest = jax.jit(searches.arg_largest)
+arg_near_largest = jax.jit(searches.arg_near_largest)
 
 
 @pytest.mark.parametrize("size", [1, 7, linalg.LARGEST_IN_LOCKSTEP, linalg.LARGEST_IN_LOCKSTEP + 1])

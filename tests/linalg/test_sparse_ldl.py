@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from jaxgp.core.settings import own_settings
-from jaxgp.linalg.gcr import gcr
+from jaxgp.linalg.krylov.gcr import gcr
 from jaxgp.linalg.sparse import ldl
 from jaxgp.linalg.sparse.ordering import dissect, graph_of, pick_leaves
 from jaxgp.linalg.sparse.panels import cut_into_levels, elimination_tree

@@ -28,9 +28,7 @@ def fill(values, size):
 
 def residual(data, x, ineq=(), eq=(), bounds=()):
     point = Point(fill(x, N), fill(ineq, M), fill(eq, P), fill(bounds, N))
-    plain, lean = (float(measure(QP(**data), point, lean=lean)) for lean in (False, True))
-    assert lean == pytest.approx(plain, rel=1e-6, abs=1e-11)
-    return plain
+    return float(measure(QP(**data), point))
 
 
 def infeasible(data, ineq=(), eq=(), bounds=()):

@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 import jaxgp
 from benchmarks import workloads
 from jaxgp import Operator, Sparse, Status
-from jaxgp.linalg import sparse_kkt
+from jaxgp.linalg.kkt import sparse as sparse_kkt
 from jaxgp.qp.solve import solve_problem
 from tests.qp.judges import kkt_error
 

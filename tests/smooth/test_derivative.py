@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxgp
 from jaxgp import Box, Status
-from jaxgp.linalg.minres import minres
+from jaxgp.linalg.krylov.minres import minres
 from tests.smooth.quadratics import quadratic
 
 square = lambda x: jnp.sum(x**2)

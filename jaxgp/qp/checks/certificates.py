@@ -139,9 +139,9 @@ def proves_unbounded(qp: QP, certificate: Certificate) -> jax.Array:
     defects += [jnp.where(jnp.isnan(each), 1, each) for each in missed]
     upturn = jnp.zeros_like(ray)
     if not qp.linear:
-        bend = times(qp.P, ray)
-        defects.append(quotient(jnp.abs(bend.value), bend.terms))
-        upturn = ray * bend.value - ROUNDINGS * epsilon(ray) * jnp.abs(ray) * bend.terms
+        product = times(qp.P, ray)
+        defects.append(quotient(jnp.abs(product.value), product.terms))
+        upturn = ray * product.value - ROUNDINGS * epsilon(ray) * jnp.abs(ray) * product.terms
     slope, size, curvature, defect = fold([qp.q * ray, jnp.abs(qp.q * ray), upturn], [defects])
     return (curvature <= 0) & _outweighs(-slope, size, defect)
 

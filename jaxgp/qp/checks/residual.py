@@ -144,7 +144,7 @@ def kkt_residual(qp: QP, point: Point) -> jax.Array:
     general, zero = qp.general(), jnp.zeros_like(qp.q)
     x, z = point.x, (qp.weights(point.eq, point.ineq))
     rows = times(general.matrix, x)
-    bend = Product(zero, zero, zero) if qp.linear else times(qp.P, x)
+    Px = Product(zero, zero, zero) if qp.linear else times(qp.P, x)
     curvature = zero if qp.linear else matrices.diagonal(qp.P)
     limits = general.upper
     if qp.within:
@@ -157,15 +157,15 @@ def kkt_residual(qp: QP, point: Point) -> jax.Array:
         force, force_terms = force + bounds, force_terms + jnp.abs(bounds)
         share += (bounds != 0) & (qp.q == 0)
         slackness.append(bounds * finite_part(x - side))
-    stationarity, gradient_terms = bend.value + qp.q + force, bend.terms + jnp.abs(qp.q)
+    stationarity, gradient_terms = Px.value + qp.q + force, Px.terms + jnp.abs(qp.q)
 
     size = jnp.abs(x)
     sums: dict[str, Terms] = {
         "slackness": [jnp.abs(products) for products in slackness],
         "x'r": x * stationarity,
-        "x'Px": x * bend.value,
+        "x'Px": x * Px.value,
         "q'x": qp.q * x,
-        "|x|'|P||x|": size * bend.terms,
+        "|x|'|P||x|": size * Px.terms,
         "|q|'|x|": jnp.abs(qp.q * x),
         "|x|'|force|": size * force_terms,
     }
@@ -212,8 +212,8 @@ def _scales(of: dict[str, jax.Array], size: int) -> tuple[jax.Array, ...]:
     free_length = jnp.where(of["curvature"] > 0, quotient(of["q"], of["curvature"]), 0)
     length = typical_length(of["x"], jnp.maximum(of["distance"], free_length))
     # With q = 0 the gradient can vanish term by term, and then P must tell its scale.
-    bend_size = jnp.where(of["curvature"] > 0, jnp.minimum(of["curvature"] * length, 1), 1)
-    gradient = jnp.maximum(of["gradient"], jnp.where(of["q"] > 0, 0, bend_size))
+    Px_size = jnp.where(of["curvature"] > 0, jnp.minimum(of["curvature"] * length, 1), 1)
+    gradient = jnp.maximum(of["gradient"], jnp.where(of["q"] > 0, 0, Px_size))
     most_force = precision(length.dtype).leverage * gradient
     reach = jnp.maximum(gradient, jnp.minimum(of["force"], most_force))
     gap = _gap_error(of, noise_floor(size * length * (reach + of["curvature"] * length)))

@@ -115,7 +115,7 @@ def _solve_on(qp: Scaled, working: jax.Array, x: jax.Array) -> tuple[Pair, Pair]
     """The step to the minimum on the working set, and the last proximal part of that step."""
     softness = jnp.where(working, jnp.zeros_like(qp.d), jnp.inf)
     factored = newton.factor(qp, softness, jnp.ones((), x.dtype), epsilon(x) ** _FLAT_POWER)
-    right = Pair(-qp.bend(x) - qp.q, (qp.d - qp.times(x)) * working)
+    right = Pair(-qp.times_P(x) - qp.q, (qp.d - qp.times(x)) * working)
     return factored.refine(softness, right, _SOLVES)
 
 
@@ -123,14 +123,14 @@ def _move(qp: Scaled, state: State, signs: jax.Array) -> State:
     """One iteration. A row with a sign is violated on that side, and blocks when it is reached."""
     x, working = state.at.x, state.working
     (p, z), last = _solve_on(qp, working, x)
-    gradient = qp.bend(x) + qp.q
+    gradient = qp.times_P(x) + qp.q
     rounding = ROUNDINGS * epsilon(x) * (largest(qp.q) + largest(z) + (not qp.linear) * largest(x))
     # The proximal steps die out unless the objective falls along them with no curvature.
     is_edge = (2 * _SOLVES * largest(last.x) > largest(p)) & (
         epsilon(x) ** _FLAT_POWER * largest(last.x) > rounding
     )
     edge = quotient(last.x, largest(last.x))
-    curvature = edge @ qp.bend(edge)
+    curvature = edge @ qp.times_P(edge)
     is_flat = curvature <= ROUNDINGS * epsilon(x) * (jnp.abs(edge) @ jnp.abs(qp.P) @ jnp.abs(edge))
     p = jnp.where(is_edge, edge, p)
     longest = jnp.where(is_edge, jnp.where(is_flat, jnp.inf, -(gradient @ edge) / curvature), 1)

@@ -10,12 +10,12 @@ from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import PyTree, select
 from jaxgp.qp import newton
-from jaxgp.qp.barrier import least_regularization
 from jaxgp.qp.checks.certificates import farkas_certificate, proves_infeasible, without_noise
 from jaxgp.qp.checks.residual import ROUNDINGS
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Proposal, QPSolver
+from jaxgp.qp.solvers.interior_point.predictor_corrector import least_regularization
 from jaxgp.xla import control
 
 # Each step cuts the gap by a constant factor, so these limits cover every digit several times.

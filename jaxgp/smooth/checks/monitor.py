@@ -1,8 +1,13 @@
 """Watches a solver's iterates, keeps the best, and decides when and how the run ends.
 
-Each step measures the residual against the last known scale, which is cheap. A point that passes
-goes on trial: the solver takes more steps, and if they lower the value by more than rounding, the
-run goes on. Only a review, which measures the scale afresh, can end the run.
+The residual is relative to a *scale*, which takes several gradients to measure. So each step uses
+the last known one, and only a *review* measures it afresh. Only a review can end the run.
+
+A small residual can also mark a saddle or a flat slope. So a point that passes goes *on trial*: the
+solver takes more steps, and if they lower the value by more than rounding, the run goes on.
+
+A run whose steps are short and improve nothing is *idle*. What is left of its residual may be
+rounding, so the check is then more lenient.
 """
 
 from typing import NamedTuple
@@ -124,7 +129,7 @@ class Monitor(NamedTuple):
         watch = watch._replace(errors=now)
         progress = self._progress(watch, before.point)
         stands = self.is_on_trial(watch) & ~progress.beats
-        # A point that passed with the allowance for a stopped run keeps it during its trial.
+        # A trial's long steps must not reset the count, or a point that passed as idle would fail.
         kept = jnp.where(stands & (watch.idle >= IDLE_BEFORE_REVIEW), watch.idle, 0)
         watch = watch._replace(
             best=self._best(watch, stands),
@@ -164,7 +169,7 @@ class Monitor(NamedTuple):
         if self.problem.by_rows:
             # Iterates are ranked by their violation, which must be in one scale for all of them.
             old = self._errors(best.point, scale)._replace(pending=best.errors.pending)
-            # Records are kept unless the scale has shifted, or a cycle would pass for progress.
+            # Forgetting the least errors at every review would let a cycle look like progress.
             has_shifted = old.violation > SCALE_SHIFT * best.errors.violation
             least = select(has_shifted, Errors(*map(jnp.fmin, now, old)), least)
             best = best._replace(errors=old)
@@ -173,7 +178,7 @@ class Monitor(NamedTuple):
             scale=scale,
             best=select(is_best, Iterate(point, now, steps), best),
             trials=jnp.where(passes & self.is_on_trial(watch), watch.trials, 0),
-            # A record set against an older scale says nothing about this one.
+            # The least errors in an older scale cannot be compared with those in this one.
             least=select(watch.idle == 0, now, least),
             due=jnp.array(False),
         )
@@ -183,7 +188,7 @@ class Monitor(NamedTuple):
             ((reason >= Status.NONFINITE) | is_refused, reason),
             (is_solved & (must_end | (not self._has_fixed_length)), Status.SUCCESS),
             ((watch.steps == 0) & jnp.isnan(now.residual), Status.NONFINITE),
-            # A trial is not counted, so it may go past the limit.
+            # The steps of a trial do not count toward `max_steps`, so it may go past that.
             (passes & (reason <= Status.STALLED), RUNNING),
             otherwise=reason,
         )
@@ -195,7 +200,7 @@ class Monitor(NamedTuple):
         end = watch.best.point, watch.scale, is_solved
         in_doubt = self.solver.doubts(problem, watch.state)
         if in_doubt is None:
-            # A method that holds no trial promises only the residual.
+            # A gradient method, which takes no trial steps, promises only a small residual.
             trials = 0 if problem.unrolled else self.solver.trials(problem, watch.state)
             has_trial = isinstance(trials, jax.Array) or trials > 0
             in_doubt = hides_a_gain(problem, *end) if has_trial else jnp.array(False)
@@ -276,7 +281,7 @@ class Monitor(NamedTuple):
         )
         if problem.is_split:
             noise += problem.value_error(best.sample)
-        # Near a flat minimum whose value is zero, a crawl would count as progress for ever.
+        # Near a flat minimum whose value is zero, ever smaller gains would count as progress.
         noise += jnp.minimum(epsilon(energy) ** 1.5 * energy, CRAWL * jnp.abs(best.value))
         # A user who loosens the tolerance does not care for the last digits.
         noise += jnp.where(problem.tol > DEFAULT_TOL[new.x.dtype], problem.tol * energy, 0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.smooth.checks.escape import SUSPECT_GROWTH
 from jaxgp.smooth.checks.scale import Scale
 from jaxgp.smooth.method import State

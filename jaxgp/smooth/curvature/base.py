@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import Module, PyTree
-from jaxgp.linalg.conjugate_gradients import Operator
+from jaxgp.linalg.krylov.conjugate_gradients import Operator
 from jaxgp.smooth.curvature.saddle import downward_direction
 from jaxgp.xla import control
 
@@ -16,6 +16,15 @@ from jaxgp.xla import control
 WIDEST_MARGIN = 1e-3
 # Where the objective is flat, a step moves a variable by up to this many times its length.
 REACH = 100.0
+
+
+def is_free(room: jax.Array, length: jax.Array, alone: jax.Array) -> jax.Array:
+    """Whether a variable has more than ε of `room` downhill, and so is outside the ε-active set.
+
+    Its ε is the Newton step that it would take `alone`, up to a margin. So ε shrinks with the
+    residual, and has no unit.
+    """
+    return room > jnp.minimum(WIDEST_MARGIN * length, jnp.abs(alone))
 
 
 class Local(NamedTuple):
@@ -50,14 +59,9 @@ class Local(NamedTuple):
         return jnp.maximum(diagonal, jnp.abs(self.gradient) / (REACH * self.length))
 
     def free(self, diagonal: jax.Array) -> jax.Array:
-        """The variables outside the ε-active set.
-
-        A variable is in that set if its gradient pushes it to a bound within ε. Its ε is its own
-        diagonal Newton step, up to a margin, so ε shrinks with the residual and has no unit.
-        """
+        """The variables outside the ε-active set."""
         room = jnp.where(self.gradient > 0, self.below, self.above)
-        margin = jnp.minimum(WIDEST_MARGIN * self.length, jnp.abs(self.gradient) / diagonal)
-        return room > margin
+        return is_free(room, self.length, self.gradient / diagonal)
 
     def held(self, diagonal: jax.Array) -> jax.Array:
         """The variables that cannot move, or that more than rounding presses against a bound."""

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import arg_largest, entry, with_part
+from jaxgp.core.arrays import entry, with_part
 from jaxgp.core.module import PyTree
 from jaxgp.sets.box import clip
 from jaxgp.sets.simplex import Simplex
@@ -11,6 +11,7 @@ from jaxgp.smooth.curvature.base import Local
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
+from jaxgp.xla.searches import arg_largest
 
 
 class Chart:

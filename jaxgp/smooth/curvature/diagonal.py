@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.linalg.conjugate_gradients import Operator
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.conjugate_gradients import Operator
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.xla import control
 
 # Each refinement averages this many random products.

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import select
-from jaxgp.linalg.conjugate_gradients import conjugate_gradients
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.conjugate_gradients import conjugate_gradients
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.smooth.curvature.saddle import MOST_PRODUCTS
 from jaxgp.smooth.problem import Problem, Sample
 

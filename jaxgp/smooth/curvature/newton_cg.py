@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
-from jaxgp.linalg.conjugate_gradients import Iteration, conjugate_gradients
+from jaxgp.linalg.krylov.conjugate_gradients import Iteration, conjugate_gradients
 from jaxgp.sets.box import clip
 from jaxgp.smooth.curvature.base import REACH, Curvature, Local
 from jaxgp.smooth.curvature.diagonal import first_diagonal, refined_diagonal

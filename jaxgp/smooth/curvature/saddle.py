@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
-from jaxgp.linalg.conjugate_gradients import Operator, conjugate_gradients
-from jaxgp.linalg.krylov import pattern
+from jaxgp.linalg.krylov.conjugate_gradients import Operator, conjugate_gradients
+from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.xla import control
 
 # From a random right side, this many products find all but very weak negative curvature.

@@ -12,7 +12,7 @@ from jaxgp.linalg.dense import cholesky, cholesky_solve
 from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.problem import QP
 from jaxgp.qp.solve import solve_problem
-from jaxgp.qp.solvers.dual_active_set import DualActiveSet
+from jaxgp.qp.solvers.dual_active_set.solver import DualActiveSet
 from jaxgp.smooth.method import Start
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.linearization import ROW_ROUNDING

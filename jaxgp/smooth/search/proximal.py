@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.linalg.reductions import fold
 from jaxgp.core.arrays import diagonal, epsilon, largest, quotient
-from jaxgp.linalg.conjugate_gradients import Operator
+from jaxgp.linalg.krylov.conjugate_gradients import Operator
+from jaxgp.linalg.reductions import total
 from jaxgp.sets.splitting import minimize_quadratic
 from jaxgp.sets.terms import Lifted
 from jaxgp.smooth.curvature.diagonal import estimated_diagonal, first_diagonal
@@ -70,7 +70,11 @@ def _by_gradient_steps(
         move = x - now.x
         turn = hessian(move)
         on_face = jnp.where(move == 0, 0, metric * turn)
-        length, bend, twist = fold([move * move * stiffness, move * turn, on_face * turn])
+        length, bend, twist = (
+            total(move * move * stiffness),
+            total(move * turn),
+            total(on_face * turn),
+        )
         size = jnp.where(count % 2 == 1, length / bend, bend / twist)
         residual = jnp.sqrt(length) / now.size
         target = jnp.clip(enough, eps**FORCING_POWER * residual, LOOSEST_FORCING * residual)

@@ -56,10 +56,6 @@ class ProximalNewton(Solver):
         """Each step is a whole solve, and would only be repeated."""
         return 6
 
-    def batch_width(self, problem: Problem) -> int:
-        """Splitting varies widely in time, so its larger problems would wait for each other."""
-        return 1 if problem.is_split and problem.size > 64 else super().batch_width(problem)
-
     def init(self, problem: Problem, state: State) -> State:
         """Begin with almost no damping."""
         return state._replace(own=jnp.full_like(state.value, FIRST_DAMPING))

@@ -89,10 +89,6 @@ class TwoMetric(Solver):
         """Its residual is also less steady."""
         return 100 if isinstance(self._model(problem), LimitedBFGS) else 10
 
-    def batch_width(self, problem: Problem) -> int:
-        """Small problems share the overhead of a step."""
-        return 8 if problem.size <= 64 else 1
-
     def trials(self, problem: Problem, state: State) -> jax.Array | int:
         """As many as the model needs."""
         return self._model(problem).trials(state.own.memory)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxgp
 from benchmarks import known_answers, qp_cases, workloads
-from jaxgp.qp.solvers.tableau import SPARE
+from jaxgp.qp.solvers.dual_active_set.tableau import SPARE
 
 PIVOTING = jaxgp.DualActiveSet()
 solve_batch = jax.jit(jax.vmap(lambda *data: jaxgp.solve_qp(*data, solver=PIVOTING)))

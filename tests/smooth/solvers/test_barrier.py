@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxgp
 from benchmarks import workloads
 from jaxgp import Status
+from jaxgp.xla.internals import equations_in
 
 SIZE, INEQUALITIES, EQUALITIES = 6, 4, 3
 
@@ -122,3 +123,27 @@ def test_a_trajectory_takes_the_sparse_path_by_default():
     lagrangian = lambda x: case["effort"](x) + weights @ case["defects"](x, np)
     slopes = [lagrangian(x + 1e-30j * e.reshape(x.shape)).imag * 1e30 for e in np.eye(x.size)]
     assert_allclose(slopes, -solution.multipliers.bounds.ravel(), atol=1e-7)
+
+
+def chain(size, reach):
+    """Links of length one that hang from the origin to `(reach·size, 0)`, above a floor."""
+
+    def links(x):
+        ends = jnp.stack([jnp.zeros(2), jnp.stack([reach * size, 0.0])])
+        return jnp.sum(jnp.diff(jnp.vstack([ends[:1], x, ends[1:]]), axis=0) ** 2, axis=1) - 1
+
+    along = np.arange(1, size) / size
+    x0 = np.c_[0.8 * size * along, -0.2 * size * np.sin(np.pi * along)]
+    floor = np.broadcast_to([-np.inf, -0.22 * size], x0.shape)
+    hanging, solver = jaxgp.Nonlinear(eq=links, lb=floor), jaxgp.Barrier()
+    return jaxgp.minimize(lambda x: x[:, 1].sum(), x0, hanging, solver=solver)
+
+
+def test_the_derivative_is_right_and_takes_memory_in_proportion():
+    sag = lambda size: lambda reach: jnp.mean(chain(size, reach).x[:, 1] ** 2)
+    both = jax.jit(jax.value_and_grad(sag(20)))
+    rise = both(0.8 + 1e-5)[0] - both(0.8 - 1e-5)[0]
+    assert_allclose(both(0.8)[1], rise / 2e-5, rtol=1e-5)
+    program = jax.make_jaxpr(jax.grad(sag(2000)))(0.8)
+    sizes = [var.aval.size for eqn in equations_in(program) for var in eqn.outvars]
+    assert max(sizes) < 6000**2 / 50

@@ -1,0 +1,1 @@
+"""The KKT interface, and its form for each kind of matrix."""

@@ -1,0 +1,1 @@
+"""`DualActiveSet`, with its pivot table and its form for elastic rows."""

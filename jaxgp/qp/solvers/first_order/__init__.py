@@ -1,0 +1,1 @@
+"""`PrimalDual` and `ADMM`."""

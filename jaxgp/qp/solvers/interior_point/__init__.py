@@ -1,0 +1,1 @@
+"""`InteriorPoint`, on linear rows and on cones."""

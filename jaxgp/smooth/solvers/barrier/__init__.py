@@ -1,0 +1,1 @@
+"""`Barrier`, with the model that it steps on."""

@@ -1,0 +1,1 @@
+"""`ScaledProjection`, which under nonlinear constraints is SQP."""

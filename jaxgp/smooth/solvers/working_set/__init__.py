@@ -1,0 +1,1 @@
+"""`Rosen` and `Manifold`, which keep a working set of rows."""
