@@ -31,6 +31,7 @@ STEPS = {
         M * (((M < 0) | (M >= 0.5)) & ~(M == 1) ^ (M[0] >= M) | jnp.isfinite(M).all())
     ),
     "bits": lambda M: M + ((bits(M) >> 30 << 1) != 0) + (M > 0).any(axis=0) * M,
+    "least": lambda M: jnp.minimum(M, jnp.eye(*M.shape)) * (M <= 0.5),
     "products": lambda M: M @ (M.T @ M) / M.size,
     "stacked products": lambda M: M + jnp.einsum("ij,ij->i", M, M)[:, None] / M.shape[1],
     "vector products": lambda M: jnp.outer(M @ M[0], M[:, 0] @ M) / M.size,

@@ -135,7 +135,7 @@ def chain(size, reach):
     along = np.arange(1, size) / size
     x0 = np.c_[0.8 * size * along, -0.2 * size * np.sin(np.pi * along)]
     floor = np.broadcast_to([-np.inf, -0.22 * size], x0.shape)
-    hanging, solver = jaxgp.Nonlinear(eq=links, lb=floor), jaxgp.Barrier()
+    hanging, solver = jaxgp.Nonlinear(eq=links, within=jaxgp.Box(lb=floor)), jaxgp.Barrier()
     return jaxgp.minimize(lambda x: x[:, 1].sum(), x0, hanging, solver=solver)
 
 
