@@ -112,7 +112,7 @@ class LevenbergMarquardt(Solver):
     def init(self, problem: Problem, state: State) -> State:
         """Begin with a little damping."""
         damping, radius = (jnp.full_like(state.value, v) for v in (FIRST_DAMPING, LEAST_RADIUS))
-        norms, level = jnp.zeros_like(state.x), Level(state.x, state.value)
+        norms, level = jnp.zeros_like(state.x), Level(state.x, state.x, state.value)
         return state._replace(
             own=Own(damping, radius, norms, jnp.int32(0), level, jnp.array(False))
         )

@@ -28,14 +28,20 @@ UNSETTLED = 0.1
 
 
 class Level(NamedTuple):
-    """The iterate at which the value last fell by more than a trifle."""
+    """The iterate `x` at which the value last fell by more than a trifle, to this `value`.
 
+    Small falls add up, so that can happen in the middle of a valley. Then the `start` stays.
+    """
+
+    start: jax.Array
     x: jax.Array
     value: jax.Array
 
     def after(self, state: State) -> "Level":
         """The level of the next iterate."""
-        return select(state.value < (1 - LEVEL) * self.value, Level(state.x, state.value), self)
+        start = jnp.where(state.value < (1 - 2 * LEVEL) * self.value, state.x, self.x)
+        is_lower = state.value < (1 - LEVEL) * self.value
+        return select(is_lower, Level(start, state.x, state.value), self)
 
 
 def is_in_valley(problem: Problem, state: State, model: Dense, level: Level) -> jax.Array:
@@ -71,6 +77,8 @@ def _leads_on(step: NewtonStep, model: Dense, level: Level) -> jax.Array:
     bends = along(along(objective.residuals))(problem.varying(state.x))
     is_straight = jnp.abs(jax.grad(objective.total)(model.residuals) @ bends) <= 2 * step.gain
 
-    has_grown = size > jnp.maximum(LEVEL_GROWTH * jnp.abs(level.x), TOTAL_GROWTH * problem.typical)
+    has_grown = size > jnp.maximum(
+        LEVEL_GROWTH * jnp.abs(level.start), TOTAL_GROWTH * problem.typical
+    )
     runs_off = jnp.any(has_grown & (jnp.abs(move) > UNSETTLED * size)) & ~step.is_needless()
     return jnp.where(is_straight, step.shows_more_to_gain(), runs_off)

@@ -81,13 +81,11 @@ def attempt(
     else:
         frame = units_to_check_in(jax.lax.stop_gradient(qp))
         monitor = Monitor(solver, qp, work, first, options.tol, frame)
-        checks = Upkeep(lambda watched: watched.is_due, monitor.check)
         end = loop(
             monitor.step,
-            monitor.begin(checked=solver.seeks_start or not options.max_steps),
+            monitor.begin(options.max_steps, checked=solver.seeks_start or not options.max_steps),
             running=lambda watched: (watched.findings.status == RUNNING) & ~is_refused,
             describe=lambda watched: describe(watched.state),
-            upkeep=checks if monitor.saves_checks else None,
         )
         state, (point, residual, certificate, *_, verdict), _ = end.state
         is_clean = True

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
@@ -43,11 +42,11 @@ class Findings(NamedTuple):
 
 
 class Watched(NamedTuple):
-    """A method's state, with what the monitor knows, and whether the last step awaits its check."""
+    """A method's state, with what the monitor knows, and the steps that are left."""
 
     state: Any
     findings: Findings
-    is_due: Any = np.False_
+    left: jax.Array
 
 
 class Monitor(NamedTuple):
@@ -63,40 +62,29 @@ class Monitor(NamedTuple):
     tol: jax.Array
     frame: tuple[QP, jax.Array, jax.Array, jax.Array]
 
-    def begin(self, *, checked: bool) -> Watched:
+    def begin(self, steps: int, *, checked: bool) -> Watched:
         """The first state. To have it `checked` compiles the checks a second time."""
         proposal = jax.lax.stop_gradient(self.solver.propose(self.qp, self.work, self.first))
         unknown, nothing = jnp.full_like(self.tol, jnp.inf), no_certificate(self.qp)
         counts = *[jnp.bool_(False)] * 3, jnp.int32(0), jnp.int32(RUNNING)
         findings = Findings(proposal.point, unknown, nothing, *counts)
-        return Watched(self.first, self._review(proposal, findings) if checked else findings)
-
-    @property
-    def saves_checks(self) -> bool:
-        """Whether the method tells when it is only on its way, so that a check is not due."""
-        return self.solver.propose(self.qp, self.work, self.first).is_passing is not None
+        findings = self._review(proposal, findings) if checked else findings
+        return Watched(self.first, findings, jnp.int32(steps))
 
     def step(self, watched: Watched) -> Watched:
-        """Take a step, with `q` dropped once only a feasible point is missing."""
-        work, findings = self._work(watched), watched.findings
-        state = self.solver.step(work, watched.state)
-        is_passing = self.solver.propose(self.qp, work, state).is_passing
-        if is_passing is None:
-            return self.check(Watched(state, findings))
-        return Watched(state, findings._replace(idle=findings.idle * ~is_passing), ~is_passing)
-
-    def check(self, watched: Watched) -> Watched:
-        """Check the last step. If it leaves only a feasible point missing, restart."""
-        before = watched.findings
-        after = self._review(
-            self.solver.propose(self.qp, self._work(watched), watched.state), before
-        )
+        """Step and check. Once only a feasible point is missing, drop `q` and restart."""
+        (state, before, left), problem = watched, self.work.problem
+        work = self.work._replace(problem=problem.replace(q=problem.q * ~before.seeks_point))
+        state = self.solver.step(work, state)
+        proposal = self.solver.propose(self.qp, work, state)
+        review = lambda: self._review(proposal, before)
+        if proposal.is_passing is None:
+            after = review()
+        else:
+            unchecked = before._replace(idle=jnp.zeros_like(before.idle))
+            after = control.only_if(~proposal.is_passing | (left <= 1), review, unchecked)
         restarts = after.seeks_point & ~before.seeks_point & (after.status == RUNNING)
-        return Watched(select(restarts, self.first, watched.state), after)
-
-    def _work(self, watched: Watched) -> Any:
-        problem, keeps_cost = self.work.problem, ~watched.findings.seeks_point
-        return self.work._replace(problem=problem.replace(q=problem.q * keeps_cost))
+        return Watched(select(restarts, self.first, state), after, left - 1)
 
     def _review(self, proposal: Proposal, before: Findings) -> Findings:
         given = jax.lax.stop_gradient((self.qp, self.frame, proposal, before, self.tol))

@@ -64,10 +64,11 @@ def test_a_rate_that_fits_only_the_first_point_is_no_minimum():
     assert found.status == Status.STALLED and np.isfinite(found.x).all()
 
 
-def test_a_valley_with_no_end_is_no_minimum():
+@pytest.mark.parametrize("seed", [0, 9, 15, 16, 25])
+def test_a_valley_with_no_end_is_no_minimum(seed):
     # With a positive rate the model cannot bend this way, so it tends to a line.
     t = np.linspace(0, 1, POINTS)
-    found = fit("Exponential", (1, 1, 1), t, 3 - t - 0.2 * t**2 + 0.01 * noise(0))
+    found = fit("Exponential", (1, 1, 1), t, 3 - t - 0.2 * t**2 + 0.01 * noise(seed))
     assert found.status in (Status.STALLED, Status.MAX_STEPS) and found.x[0] > 1e3
 
 
