@@ -104,6 +104,11 @@ def jaxgp_batch(data):
     return _mapped(_jaxgp_point, data, jaxgp.batch)
 
 
+def jaxgp_scan(data):
+    in_turn = lambda solve, _: jax.jit(lambda *all: jax.lax.map(lambda one: solve(*one), all))
+    return _mapped(_jaxgp_point, data, in_turn)
+
+
 def jaxgp_gradient(data):
     return _mapped(_with_gradient(_jaxgp_point), data)
 
@@ -186,6 +191,17 @@ def jaxgp_warm(data):
         return np.array(points)
 
     return call
+
+
+def daqp_loop(data):
+    import daqp
+
+    sense = np.array([5] * data["b"].shape[-1] + [0] * data["h"].shape[-1], np.intc)
+    given = [
+        (P, q, np.vstack([A, G]), np.r_[b, h], np.r_[b, np.full_like(h, -1e30)], sense)
+        for P, q, G, h, A, b in problems(data)
+    ]
+    return lambda: np.array([daqp.solve(*problem)[0] for problem in given])
 
 
 def daqp_warm(data):

@@ -36,6 +36,7 @@ class Row(NamedTuple):
 ROWS = [
     Row("dense_qp", "jit(vmap(solve_qp))", "jaxgp_vmap", "qpax_vmap", "qpax"),
     Row("dense_qp", "batch(solve_qp)", "jaxgp_batch", "moreau_batch", "Moreau"),
+    Row("dense_qp", "jit(scan(solve_qp))", "jaxgp_scan", "daqp_loop", "DAQP"),
     Row("projection_layer", "jit(vmap(solve_qp))", "jaxgp_vmap", "qpax_vmap", "qpax"),
     Row("projection_layer", "batch(solve_qp)", "jaxgp_batch", "moreau_batch", "Moreau"),
     Row("projection_layer", "jit(vmap(grad(...)))", "jaxgp_gradient", "qpax_gradient", "qpax"),

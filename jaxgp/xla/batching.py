@@ -132,7 +132,8 @@ def _map(
     widen: Widen = jax.vmap,
 ) -> tuple[PyTree, PyTree]:
     def on_cpu(*args: PyTree) -> PyTree:
-        part = lambda flag, leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if flag else leaf
+        kind = lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype, weak_type=v.weak_type)
+        part = lambda flag, leaf: kind(jax.typeof(leaf)) if flag else leaf
         if width == 1 or can_be_whole(plain, *jax.tree.map(part, tuple(batched), args)):
             return map_in_chunks(one, args, batched, 1)
         return map_in_chunks(plain, args, batched, width)

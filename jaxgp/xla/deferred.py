@@ -14,9 +14,12 @@ from jaxgp.core.module import PyTree
 from jaxgp.xla.internals import CHANGED, Function
 
 
-def can_defer(traced: Any) -> bool:
-    """Effects and meshes belong to the trace that is going on now."""
-    return bool(_DEFERRED) and not traced.jaxpr.effects and jax.sharding.get_abstract_mesh().empty
+def deferrable(function: Function, *args: PyTree) -> Any:
+    """The trace of a call, or None if it has effects or a mesh, which belong to the present one."""
+    if _DEFERRED and jax.sharding.get_abstract_mesh().empty:
+        traced = jax.jit(function).trace(*args)
+        return None if traced.jaxpr.effects else traced
+    return None
 
 
 def with_forms(function: Function, *args: PyTree, **forms: Function) -> PyTree:
@@ -27,8 +30,7 @@ def with_forms(function: Function, *args: PyTree, **forms: Function) -> PyTree:
     value, and there is no `vmap` rule, so this belongs inside a `custom_vmap`.
     """
     with contextlib.suppress(*CHANGED):
-        traced = jax.jit(function).trace(*args)
-        if can_defer(traced):
+        if traced := deferrable(function, *args):
             if "in_loops" in forms:
                 forms["in_loops"] = _flat(forms["in_loops"], args)
             if on_cpu := forms.get("on_cpu"):
@@ -40,8 +42,7 @@ def with_forms(function: Function, *args: PyTree, **forms: Function) -> PyTree:
 def by_platform(on_cpu: Function, elsewhere: Function, *args: PyTree) -> PyTree:
     """`lax.platform_dependent`, on the terms of `with_forms`. `elsewhere` is traced if needed."""
     with contextlib.suppress(*CHANGED):
-        traced = jax.jit(on_cpu).trace(*args)
-        if can_defer(traced):
+        if traced := deferrable(on_cpu, *args):
             later = lambda *args: _bind(traced, args, function=_flat(elsewhere, args))
             return lax.platform_dependent(*args, cpu=jax.jit(on_cpu), default=later)
     return lax.platform_dependent(*args, cpu=on_cpu, default=elsewhere)

@@ -20,7 +20,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from jaxgp.core.module import PyTree
 from jaxgp.xla import loop_forms
-from jaxgp.xla.deferred import can_defer, with_forms
+from jaxgp.xla.deferred import deferrable, with_forms
 from jaxgp.xla.internals import (
     CHANGED,
     Function,
@@ -65,8 +65,8 @@ def is_whole() -> jax.Array:
 def can_be_whole(function: Function, *args: PyTree) -> bool:
     """Whether `function` can be whole, for arguments of these types."""
     with contextlib.suppress(*CHANGED):
-        traced = jax.jit(function).trace(*args)
-        return can_defer(traced) and _in_loops(traced.jaxpr) is not None
+        traced = deferrable(function, *args)
+        return traced is not None and _in_loops(traced.jaxpr) is not None
     return False
 
 
