@@ -44,4 +44,11 @@ def dense_inverse(
     noise = NULL_EIGENVALUE * jnp.minimum(top, USUAL_EIGENVALUE)
     is_null = jnp.abs(values) <= epsilon(values) * jnp.maximum(noise, NULL_BESIDE_SHARED * top)
     reciprocals = jnp.where(is_null, 0, 1 / values) + 0 * matrix[0]
-    return lambda b: put(scale * (vectors @ (reciprocals * ((scale * take(b)) @ vectors))))
+    rough = lambda b: put(scale * (vectors @ (reciprocals * ((scale * take(b)) @ vectors))))
+
+    def refined(b: jax.Array) -> jax.Array:
+        """Rounding in the entries swamps a small eigenvalue, but not the product with its vector."""
+        first = rough(b)
+        return first + rough(b - operator(first))
+
+    return rough if sizes.dtype.itemsize > 4 else refined
