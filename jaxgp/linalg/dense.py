@@ -20,7 +20,7 @@ from jaxgp.xla.batching import one_at_a_time
 Result = TypeVar("Result")
 
 # Up to this order, plain loops lose less to LAPACK than a whole solve gains.
-LARGEST_IN_LOOPS = 64
+LARGEST_IN_LOOPS = 96
 # Up to this order, loops over a whole batch beat a library's call for each matrix.
 LARGEST_IN_LOCKSTEP = 32
 

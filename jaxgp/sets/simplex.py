@@ -10,7 +10,7 @@ from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import LinearForm, VectorSet, nan_if, scalar, store_arrays
 from jaxgp.sets.points import ravel
 from jaxgp.xla import control
-from jaxgp.xla.batching import chunked
+from jaxgp.xla.batching import in_lockstep
 
 # A CPU takes this many points of a batch at a time, so that they stay in its cache.
 CHUNK = 8
@@ -72,7 +72,7 @@ def _threshold(y: jax.Array, total: jax.Array) -> tuple[jax.Array, jax.Array]:
     return top, control.while_loop(dropping, raise_threshold, start)[0]
 
 
-simplex_threshold = chunked(_threshold, CHUNK)
+simplex_threshold = in_lockstep(_threshold, CHUNK)
 
 
 @jax.custom_jvp

@@ -62,6 +62,12 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
     return call
 
 
+def in_lockstep(function: Function, width: int) -> Function:
+    """`chunked`, for long sums, which XLA vectorizes over a chunk and not in a whole loop."""
+    function = own_settings(jax.jit(function))
+    return _with_rule(function, function, width)
+
+
 def one_at_a_time(function: Callable[..., T], in_loops: Function | None = None) -> Callable[..., T]:
     """`chunked`, for a call to a library. A whole loop calls `in_loops` in its place."""
     one = own_settings(jax.jit(function))
@@ -82,7 +88,7 @@ def seldom(flag: jax.Array, change: Callable[..., T], value: T, *args: PyTree) -
     def for_one(flag: jax.Array, value: T, *args: PyTree) -> T:
         return control.cond(flag, lambda: change(value, *args), lambda: value)
 
-    for_each = _with_rule(for_one, for_one, 1, _gathered)
+    for_each = _with_rule(whole(for_one), for_one, 1, _gathered)
     return control.cond(
         control.any_in_batch(flag), lambda: for_each(flag, value, *args), lambda: value
     )
@@ -134,7 +140,8 @@ def _map(
     def on_cpu(*args: PyTree) -> PyTree:
         kind = lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype, weak_type=v.weak_type)
         part = lambda flag, leaf: kind(jax.typeof(leaf)) if flag else leaf
-        if width == 1 or can_be_whole(plain, *jax.tree.map(part, tuple(batched), args)):
+        alone = jax.tree.map(part, tuple(batched), args)
+        if width == 1 or (one is not plain and can_be_whole(plain, *alone)):
             return map_in_chunks(one, args, batched, 1)
         return map_in_chunks(plain, args, batched, width)
 
