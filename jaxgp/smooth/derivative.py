@@ -194,13 +194,13 @@ def _by_sparse_kkt(problem: Problem, anchor: Anchor, u: jax.Array) -> Operator:
     """The solve on the face, by the factorization that `Barrier` steps with."""
     face, (x, ineq, eq) = anchor.face, _split(problem, lax.stop_gradient(u))
     hessian = problem.sparse_hessian(lambda x: problem.lagrangian_gradient(x, ineq, eq), x)
-    pair = [matrices.finite(matrix) for matrix in (hessian, problem.jacobian(x))]
+    P, C = map(matrices.finite, (hessian, problem.jacobian(x)))
     active = jnp.concatenate([face.rows, face.at_lower | face.at_upper]) & anchor.solved
 
     def on_face(right: jax.Array) -> jax.Array:
         top, bottom = cut(jnp.where(anchor.solved, right, 0), problem.size)
         bottom = jnp.pad(bottom, (0, problem.size))
-        dx, weights = problem.kkt.solve_on_face(*pair, active, top, bottom)
+        dx, weights = problem.kkt.solve_on_face(P, C, active, top, bottom)
         return jnp.concatenate([dx, weights[: len(face.rows)]])
 
     return on_face

@@ -81,7 +81,7 @@ def scatter(
     array: jax.Array,
     indices: jax.Array,
     updates: jax.Array,
-    dimension_numbers: lax.ScatterDimensionNumbers,
+    dimension_numbers: Any,
     mode: lax.GatherScatterMode,
     **_: Any,
 ) -> jax.Array:
@@ -90,7 +90,7 @@ def scatter(
         raise NotWhole("a large scatter")
     if not updates.size or not array.size:
         return array
-    windows, dropped, _, stacked, _ = dimension_numbers
+    windows, dropped, stacked = (dimension_numbers[place] for place in (0, 1, 3))
     lengths = iter(updates.shape[axis] for axis in windows)
     sizes = [1 if axis in (*dropped, *stacked) else next(lengths) for axis in range(array.ndim)]
     places = lax.gather(

@@ -112,7 +112,7 @@ def _rewritten(program: Any) -> Any:
     return _known[program] or program
 
 
-def _equation(eqn: JaxprEqn) -> JaxprEqn:
+def _equation(eqn: Any) -> JaxprEqn:
     name, types = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     if name == "deferred":
         return _as_call(eqn.params.get("in_loops", eqn.params["function"]), eqn)
@@ -154,7 +154,7 @@ def _with_bodies_rewritten(eqn: JaxprEqn) -> JaxprEqn:
     return eqn if is_same else eqn.replace(params=eqn.params | new)
 
 
-def _as_call(form: Function, eqn: JaxprEqn) -> JaxprEqn:
+def _as_call(form: Function, eqn: Any) -> JaxprEqn:
     """An equation that calls `form` in place of `eqn`."""
     kinds = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars]
     calls = jax.make_jaxpr(jax.jit(lambda *operands: form(*operands)))(*kinds).eqns

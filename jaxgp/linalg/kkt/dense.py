@@ -88,8 +88,8 @@ class NormalKKT(DenseKKT):
         by_normal = lambda: _normal(P, C, primal, 1 / dual)
         normal = control.cond(is_whole(), by_normal, lambda: blank(by_normal))
         factors = lambda: by_lu()[:2]
-        factored = control.cond(normal.is_accurate, lambda: blank(factors), factors)
-        return _Either(normal, _Reduced(*factored, C, slice(None), dual))
+        factored, scale = control.cond(normal.is_accurate, lambda: blank(factors), factors)
+        return _Either(normal, _Reduced(factored, scale, C, slice(None), dual))
 
 
 class _Normal(NamedTuple):

@@ -40,6 +40,7 @@ def solve_subproblem(
     row_limits: tuple[jax.Array, jax.Array],
     limits: tuple[jax.Array, jax.Array],
     inequalities: int,
+    *,
     rescue: bool = False,
     proves: bool = False,
 ) -> Step:

@@ -256,7 +256,8 @@ def exchange(work: Work, state: State, move: Move) -> State:
 
 def carry_on(work: Work, state: State, move: Move) -> State:
     """Keep to the chosen row if another blocked it, and otherwise choose the next."""
-    row, is_open = select(move.stop != state.row, (state.row, True), _choose(work, state))
+    is_blocked = move.stop != state.row
+    row, is_open = select(is_blocked, (state.row, is_blocked), _choose(work, state))
     return state._replace(row=row, is_due=~is_open | ~state.tableau.has_room())
 
 
