@@ -69,9 +69,8 @@ def run(
     can_step = lambda now: running(now.state) & (now.steps < max_steps)
 
     def go_round(upkeep: Upkeep[State], now: Run[State]) -> Run[State]:
-        now = control.while_loop(
-            lambda now: can_step(now) & ~upkeep.is_due(now.state), advance, now
-        )
+        goes_on = lambda now: can_step(now) & ~upkeep.is_due(now.state)
+        now = control.while_loop(goes_on, advance, now)
         return arrive(now, upkeep.do(now.state), now.steps)
 
     def fill(entry: Any) -> jax.Array:

@@ -47,7 +47,7 @@ def dense_inverse(
     rough = lambda b: put(scale * (vectors @ (reciprocals * ((scale * take(b)) @ vectors))))
 
     def refined(b: jax.Array) -> jax.Array:
-        """Rounding in the entries swamps a small eigenvalue, but not the product with its vector."""
+        """Rounding in the entries swamps a small eigenvalue, but not a product with its vector."""
         first = rough(b)
         return first + rough(b - operator(first))
 

@@ -1,7 +1,7 @@
 """The batching rule that gives a plain `jax.vmap` the path that suits the platform.
 
 A plain `vmap` of a loop runs every problem until the slowest ends, and leaves a CPU's cache. So
-a CPU takes the batch a few problems at a time, and an accelerator takes all of it at once.
+a CPU takes the batch one or a few problems at a time, and an accelerator takes all of it at once.
 """
 
 import functools
@@ -71,10 +71,8 @@ def in_lockstep(function: Function, width: int) -> Function:
 def one_at_a_time(function: Callable[..., T], in_loops: Function | None = None) -> Callable[..., T]:
     """`chunked`, for a call to a library. A whole loop calls `in_loops` in its place."""
     one = own_settings(jax.jit(function))
-    on_cpu = (
-        functools.partial(with_forms, one, in_loops=own_settings(in_loops)) if in_loops else one
-    )
-    call = _with_rule(on_cpu, one, 1)
+    either = functools.partial(with_forms, one, in_loops=own_settings(in_loops or function))
+    call = _with_rule(either if in_loops else one, one, 1)
     return functools.wraps(function)(lambda *args: call(*args))
 
 
@@ -89,9 +87,8 @@ def seldom(flag: jax.Array, change: Callable[..., T], value: T, *args: PyTree) -
         return control.cond(flag, lambda: change(value, *args), lambda: value)
 
     for_each = _with_rule(whole(for_one), for_one, 1, _gathered)
-    return control.cond(
-        control.any_in_batch(flag), lambda: for_each(flag, value, *args), lambda: value
-    )
+    is_needed = control.any_in_batch(flag)
+    return control.cond(is_needed, lambda: for_each(flag, value, *args), lambda: value)
 
 
 def _gathered(function: Function, in_axes: PyTree) -> Function:
