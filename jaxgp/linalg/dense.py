@@ -37,25 +37,29 @@ def _qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return control.on_cpu_or(lambda: lapack.qr(matrix), lambda: householder_qr(matrix))
 
 
+def _svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`U`, the descending `σ` and `V'` of a tall matrix, with zero for entries that are not finite.
+
+    `V` is square and orthogonal. Trust a column of `U` only if its `σ` is more than rounding.
+    """
+    matrix = _finite(matrix)
+    return control.on_cpu_or(lambda: lapack.svd(matrix), lambda: jacobi_svd(matrix))
+
+
+def _finite(matrix: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
 cholesky = _by_size(lapack.cholesky, small.cholesky)
 cholesky_solve = _by_size(lapack.cholesky_solve, small.cholesky_solve)
 invert_lower = _by_size(lapack.invert_lower, small.invert_lower)
 lu = _by_size(lapack.lu, small.lu)
 lu_solve = _by_size(lapack.lu_solve, small.lu_solve)
 qr = _by_size(_qr, small.qr)
-eigh = one_at_a_time(lapack.eigh)
-# Rotations take several times as long as LAPACK, so they are for a step that seldom comes.
+eigh, svd = one_at_a_time(lapack.eigh), one_at_a_time(_svd)
+# Rotations take several times as long as LAPACK, so only a step that seldom comes may use them.
 seldom_eigh = _by_size(lapack.eigh, jacobi_eigh, LARGEST_IN_LOCKSTEP)
-
-
-@one_at_a_time
-def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """`U`, the descending `σ` and `V'` of a tall matrix, with zero for entries that are not finite.
-
-    `V` is square and orthogonal. Trust a column of `U` only if its `σ` is more than rounding.
-    """
-    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-    return control.on_cpu_or(lambda: lapack.svd(matrix), lambda: jacobi_svd(matrix))
+seldom_svd = _by_size(_svd, lambda matrix: jacobi_svd(_finite(matrix)), LARGEST_IN_LOCKSTEP)
 
 
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:

@@ -1,30 +1,40 @@
 """A pseudoinverse that is safe under `vmap` and has derivatives of every order."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.settings import own_settings
-from jaxgp.linalg.dense import svd
+from jaxgp.linalg.dense import seldom_svd, svd
 
 # Dependent rows leave singular values of up to this many epsilons, times the root of the size.
 RANK_ROUNDING = 4
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=1)
 @own_settings
-def _by_singular_values(matrix: jax.Array) -> jax.Array:
+def _by_singular_values(matrix: jax.Array, decompose: Callable) -> jax.Array:
+    if not matrix.size:
+        return matrix.T
     if len(matrix) < len(matrix.T):
-        return _by_singular_values(matrix.T).T
-    left, values, right = svd(matrix)
+        return _by_singular_values(matrix.T, decompose).T
+    left, values, right = decompose(matrix)
     cutoff = RANK_ROUNDING * epsilon(matrix) * len(values) ** 0.5 * values[0]
     return right.T @ (left / jnp.where(values > cutoff, values, jnp.inf)).T
+
+
+def seldom_pseudoinverse(matrix: jax.Array) -> jax.Array:
+    """`pseudoinverse` for a step that seldom comes. It has no derivative, but can be whole."""
+    return _by_singular_values(matrix, seldom_svd)
 
 
 @jax.custom_jvp
 def pseudoinverse(matrix: jax.Array) -> jax.Array:
     """`A⁺`, for rows of like scale. The derivative keeps the rank (Golub and Pereyra, 1973)."""
-    return _by_singular_values(matrix) if matrix.size else matrix.T
+    return _by_singular_values(matrix, svd)
 
 
 @pseudoinverse.defjvp

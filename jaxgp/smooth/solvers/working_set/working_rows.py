@@ -1,5 +1,6 @@
 """The face on which a working set of rows is tight: its tangents, and the way back onto it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,11 +24,13 @@ class WorkingRows(NamedTuple):
     inverse: jax.Array
 
     @classmethod
-    def of(cls, gradients: jax.Array, working: jax.Array) -> "WorkingRows":
+    def of(
+        cls, gradients: jax.Array, working: jax.Array, invert: Callable = pseudoinverse
+    ) -> "WorkingRows":
         """The face of the working rows."""
         norms = jnp.linalg.norm(gradients, axis=1)
         scale = jnp.where(working & (norms > 0), 1 / norms, 0)
-        inverse = pseudoinverse(scale[:, None] * gradients) * scale
+        inverse = invert(scale[:, None] * gradients) * scale
         return cls(jnp.where(working[:, None], gradients, 0), inverse)
 
     @property
