@@ -1,6 +1,6 @@
 """Constrained optimization in JAX: batched, differentiable, and checked."""
 
-from jaxgp import plot
+from jaxgp import moved, plot
 from jaxgp.batch import batch
 from jaxgp.checkpoints import from_checkpoint, register_for_export, to_checkpoint
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
@@ -140,3 +140,4 @@ __all__ = [
 for _name in __all__:
     if isinstance(globals()[_name], type):
         register_for_export(globals()[_name])
+moved.keep_loadable()

@@ -32,6 +32,7 @@ LAYERS = [
     "training",
     "trace",
     "plot",
+    "moved",
 ]
 PUBLIC = [name for name in jaxgp.__all__ if name != "plot"]
 

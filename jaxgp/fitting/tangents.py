@@ -11,7 +11,7 @@ from jaxgp.linalg.dense import cholesky, cholesky_solve
 from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.smooth.face import Face
 from jaxgp.smooth.problem import Problem
-from jaxgp.smooth.solvers.working_set.working_rows import WorkingRows
+from jaxgp.smooth.rows.working_rows import WorkingRows
 from jaxgp.xla import control
 
 # Each pass squares the distance of a nearly idempotent matrix from a projector.

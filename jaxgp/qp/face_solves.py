@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import cut, epsilon, quotient
-from jaxgp.linalg.kkt.base import Unknowns
+from jaxgp.linalg.kkt.base import KKT, Unknowns
 from jaxgp.linalg.krylov.gcr import FLOOR_POWER, solve_or_damp
 from jaxgp.linalg.krylov.minres import minres
+from jaxgp.linalg.matrices import Matrix
 from jaxgp.qp import newton
 from jaxgp.qp.problem import QP
 from jaxgp.qp.scaled import Pair, Scaled, scale
@@ -28,19 +29,20 @@ _CHUNK = 16
 class RowFace(NamedTuple):
     """The system of a problem with only linear rows, in which `t` has no effect."""
 
-    qp: QP
+    kkt: KKT
+    matrices: tuple[Matrix, Matrix]
     active: jax.Array
     t: jax.Array
 
     @classmethod
     def of(cls, qp: QP, active: jax.Array) -> Self:
         """That with these `active` rows."""
-        return cls(qp, active, jnp.ones(len(active), qp.q.dtype))
+        matrices = control.vary_like((qp.P, qp.general().matrix), active)
+        return cls(qp.kkt, matrices, active, jnp.ones(len(active), qp.q.dtype))
 
     def solve(self, _: jax.Array, top: jax.Array, bottom: jax.Array) -> Unknowns:
         """`dx` and `w`."""
-        P, C = control.vary_like((self.qp.P, self.qp.general().matrix), top)
-        dx, w = self.qp.kkt.solve_on_face(P, C, self.active, top, bottom)
+        dx, w = self.kkt.solve_on_face(*self.matrices, self.active, top, bottom)
         return dx, jnp.where(self.active, w, 0)
 
 

@@ -111,7 +111,9 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
     # In a large problem some variables start small by chance, so less is read into that.
     least = NEGLIGIBLE if problem.sparsity else PLAIN_SIZES[0]
     is_plain = (sizes > least * _guess(problem)) & (sizes < PLAIN_SIZES[1])
-    return jnp.where(is_plain & problem.by_rows, _guess(problem), sizes)
+    # Linear rows cannot mislead about a large start, whose rounding the check must allow for.
+    plain = _guess(problem) if problem.is_nonlinear else jnp.maximum(_guess(problem), given)
+    return jnp.where(is_plain & problem.by_rows, plain, sizes)
 
 
 def _guess(problem: Problem) -> jax.Array:

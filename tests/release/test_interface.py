@@ -89,3 +89,18 @@ def test_a_checkpoint_is_restored_whole_into_the_results_of_today():
         assert_array_equal(again[name], array, err_msg=name, strict=True)
     assert all(restored[name].success for name in record.SOLVES)
     assert record.fit(warm_start=restored["fit"]).steps <= restored["fit"].steps
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "qp.solvers.primal_dual.PrimalDual",
+        "smooth.solvers.barrier.Barrier",
+        "smooth.solvers.manifold.Manifold",
+        "smooth.solvers.rosen.Rosen",
+        "smooth.solvers.scaled_projection.ScaledProjection",
+    ],
+)
+def test_a_solver_is_found_where_a_released_pickle_names_it(path):
+    module, name = f"jaxgp.{path}".rsplit(".", 1)
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()) is getattr(jaxgp, name)

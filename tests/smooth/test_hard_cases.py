@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
@@ -90,6 +90,7 @@ solve_in_units = jax.jit(in_units, static_argnums=0)
     ("dtype", "decades", "accuracy"), [(np.float64, 12, 2e-6), (np.float32, 6, 5e-3)]
 )
 @given(seed=st.integers(0, 2**31), start=st.sampled_from([0.0, 0.3, 5.0]))
+@example(seed=578375, start=0.3)
 def test_units_change_neither_the_status_nor_the_point(kind, dtype, decades, accuracy, seed, start):
     rng, f = np.random.default_rng(seed), quadratic(seed)
     factors = 10.0 ** np.clip(rng.uniform(-1.5, 1.5, 8) * decades, -decades, decades)

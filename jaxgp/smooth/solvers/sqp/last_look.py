@@ -9,9 +9,9 @@ from jaxgp.linalg.equilibration import equilibrate, row_sizes
 from jaxgp.linalg.krylov.conjugate_gradients import conjugate_gradients
 from jaxgp.linalg.pseudoinverse import seldom_pseudoinverse
 from jaxgp.smooth.curvature.saddle import MOST_PRODUCTS, downward_direction
+from jaxgp.smooth.rows.working_rows import WorkingRows
 from jaxgp.smooth.solvers.sqp.convexify import EQUILIBRATION_PASSES
 from jaxgp.smooth.solvers.sqp.local_model import LocalModel
-from jaxgp.smooth.solvers.working_set.working_rows import WorkingRows
 from jaxgp.xla import control
 
 # A move off a saddle is this share of the sizes: short enough for curved rows to be followed.

@@ -11,15 +11,15 @@ from jaxgp.core.status import Status, first_status
 from jaxgp.smooth.method import Solver, Start, State
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.linearization import Linearization
-from jaxgp.smooth.search.exact import Probe, line_minimum
-from jaxgp.smooth.solvers.working_set.feasible_start import feasible_start
-from jaxgp.smooth.solvers.working_set.working_rows import (
+from jaxgp.smooth.rows.working_rows import (
     WorkingRows,
     all_rows,
     longest_step,
     onto_bounds,
     return_to_face,
 )
+from jaxgp.smooth.search.exact import Probe, line_minimum
+from jaxgp.smooth.solvers.working_set.feasible_start import feasible_start
 from jaxgp.xla import control
 
 # The projected gradient counts as zero when it is this share of the multiplier to be released.

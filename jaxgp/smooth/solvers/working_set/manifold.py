@@ -13,6 +13,7 @@ from jaxgp.linalg.dense import cholesky, cholesky_solve
 from jaxgp.smooth.curvature.hessian import lagrangian_hessian
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.working_rows import WorkingRows
 from jaxgp.smooth.solvers.sqp.convexify import convexify
 from jaxgp.smooth.solvers.sqp.metric import (
     bfgs_update,
@@ -21,7 +22,6 @@ from jaxgp.smooth.solvers.sqp.metric import (
     require_metric,
 )
 from jaxgp.smooth.solvers.working_set.base import WorkingSetSolver
-from jaxgp.smooth.solvers.working_set.working_rows import WorkingRows
 
 
 class Manifold(WorkingSetSolver):

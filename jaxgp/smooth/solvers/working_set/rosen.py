@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.rows.working_rows import WorkingRows
 from jaxgp.smooth.solvers.working_set.base import WorkingSetSolver
-from jaxgp.smooth.solvers.working_set.working_rows import WorkingRows
 
 
 class Rosen(WorkingSetSolver):
