@@ -67,6 +67,7 @@ def test_minimize_traces_a_model_over_every_kind_of_set(name):
     assert_carried(jax.eval_shape(solve).x)
 
 
+@pytest.mark.slow
 def test_a_solution_that_holds_a_model_passes_jit_and_vmap_and_starts_the_next():
     @jax.jit
     @jax.vmap

@@ -40,6 +40,7 @@ def test_the_rescue_waits_for_a_problem_that_needs_it(rescues):
     assert solve(empty).status == Status.INFEASIBLE and rescues
 
 
+@pytest.mark.slow
 def test_every_way_to_call_gives_the_answers_of_jit():
     h = limits(1.0, -1.0, 2.0, 3.0, -0.5)
     wanted = jax.jit(jax.vmap(solve))(h)

@@ -40,6 +40,7 @@ def test_the_work_follows_the_number_of_flags(width):
             assert work == -(-count // width) * width
 
 
+@pytest.mark.slow
 def test_an_accelerator_gathers_along_each_axis_of_a_nested_batch():
     flags, values = np.zeros((200, 100), bool), np.ones((200, 100))
     flags[7, [3, 99]] = flags[199, 0] = True

@@ -47,6 +47,7 @@ def masked_gradient(B, a, total):
 
 
 @given(seed=st.integers(0, 2**31))
+@pytest.mark.slow
 def test_a_failed_problem_is_nan_and_leaves_the_gradient_of_the_others(seed):
     rng = np.random.default_rng(seed)
     targets, totals = TARGET + rng.uniform(0, 0.1, (4, 2)), np.array([2.0, -1.0, 2.0, 2.0])

@@ -84,6 +84,7 @@ def test_every_sparse_format_and_any_mix_gives_the_same_answer():
         np.testing.assert_allclose(other.x, solution.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_pattern_of_about_the_same_size_compiles_no_new_solver():
     data = mpc()
     jaxgp.solve_qp(**data)

@@ -93,6 +93,7 @@ def test_linear_sets_merge():
         pytest.param(jaxgp.ExponentialCone(), [-1.0, 1.0, 1.0], marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_minimize_takes_a_cone_with_rows_also_at_its_tip(cone, inside):
     row, inside = np.array([0.0, 0.5, 0.5]) + np.maximum(inside, 0), np.array(inside)
 

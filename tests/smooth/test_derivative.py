@@ -60,6 +60,7 @@ def test_an_object_with_only_project_supplies_its_curvature():
     assert_same_derivatives(solved, exact, [3.0, -4.0, 2.0])
 
 
+@pytest.mark.slow
 def test_nonlinear_closures_with_a_repeated_and_a_slack_row():
     def solved(p):
         disk = jaxgp.Nonlinear(ineq=lambda x: flat(*[x @ x - p[2] ** 2] * 2, x[0] - 9))
@@ -173,6 +174,7 @@ def test_minres_is_right_or_nan():
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+@pytest.mark.slow
 def test_a_gradient_outside_jit_on_one_core():
     program = (
         "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))}); import jax, jaxgp\n"

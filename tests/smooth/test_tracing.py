@@ -105,6 +105,7 @@ def test_an_objective_with_the_next_form_of_a_reverse_rule_is_solved(next_defaul
     assert_allclose(solution.x, [0.5, 1.0])
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_solve_follows_the_rule_of_a_closed_over_value():
     for k in (1.0, -1.0):
         f = reverse_rule(k)
@@ -124,6 +125,7 @@ def root(a):
     return lax.while_loop(is_far, lambda r: (r + a / r) / 2, a + 1)
 
 
+@pytest.mark.slow
 def test_a_while_loop_in_the_objective_and_in_a_constraint_is_solved_and_differentiated():
     def end(t):
         limit = jaxgp.Nonlinear(ineq=lambda x: root(x[1]) - t[1], within=jaxgp.Box(0.1))

@@ -139,6 +139,7 @@ def chain(size, reach):
     return jaxgp.minimize(lambda x: x[:, 1].sum(), x0, hanging, solver=solver)
 
 
+@pytest.mark.slow
 def test_the_derivative_is_right_and_takes_memory_in_proportion():
     sag = lambda size: lambda reach: jnp.mean(chain(size, reach).x[:, 1] ** 2)
     both = jax.jit(jax.value_and_grad(sag(20)))
