@@ -4,7 +4,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxgp.core.module import PyTree
 from jaxgp.core.run_options import Options
@@ -101,5 +100,6 @@ def attempt(
         (end.steps >= options.max_steps, Status.MAX_STEPS),
         otherwise=Status.STALLED,
     )
-    on_face = jnp.asarray(solver.ends_on_face(verdict == Status.SUCCESS))
+    # As a plain constant, this could not be mapped under an explicit mesh.
+    on_face = is_refused | solver.ends_on_face(verdict == Status.SUCCESS)
     return Outcome(point, certificate, status, residual, end.steps, on_face, end.history)
