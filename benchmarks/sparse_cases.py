@@ -24,13 +24,15 @@ def kkt_error(data, x, eq):
     return np.nan_to_num(np.abs(np.concatenate(errors)), nan=np.inf).max()
 
 
-def piqp_for(data, varying, tol=None):
+def piqp_for(data, varying, tol=None, by_stages=False):
     """A function that solves for one value of the vector that varies, after one analysis."""
     import piqp
 
     solver, one = piqp.SparseSolver(), data | {varying: data[varying][0]}
     for name in ("abs", "rel", "duality_gap_abs", "duality_gap_rel") if tol else ():
         setattr(solver.settings, f"eps_{name}", tol)
+    if by_stages:
+        solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
     P, A = (sparse.csc_matrix(data[name]) for name in "PA")
     solver.setup(P, one["q"], A, one["b"], x_l=data["lb"], x_u=data["ub"])
 
@@ -42,7 +44,7 @@ def piqp_for(data, varying, tol=None):
     return solve
 
 
-def batched(data, varying):
+def batched(data, varying, by_stages=False):
     def solve(vector):
         solution = jaxgp.solve_qp(**data | {varying: vector})
         return solution.x, solution.multipliers.eq
@@ -51,7 +53,8 @@ def batched(data, varying):
         rows = zip(data[varying], *answers, strict=True)
         return np.array([kkt_error(data | {varying: vector}, x, eq) for vector, x, eq in rows])
 
-    mapped, peer = jaxgp.batch(solve), functools.cache(lambda: piqp_for(data, varying, PIQP_TOL))
+    mapped = jaxgp.batch(solve)
+    peer = functools.cache(lambda: piqp_for(data, varying, PIQP_TOL, by_stages))
     return Case(
         lambda: jax.tree.map(np.asarray, mapped(data[varying])),
         lambda: list(zip(*map(peer(), data[varying]), strict=True)),
@@ -61,11 +64,11 @@ def batched(data, varying):
 
 
 def stagewise_mpc(seed):
-    return batched(workloads.stagewise_mpc(seed), "b")
+    return batched(workloads.stagewise_mpc(seed), "b", by_stages=True)
 
 
 def long_mpc(seed):
-    return batched(workloads.stagewise_mpc(seed, batch=8, horizon=500), "b")
+    return batched(workloads.stagewise_mpc(seed, batch=8, horizon=500), "b", by_stages=True)
 
 
 def factor_portfolio(seed):
@@ -82,7 +85,7 @@ def huge_mpc(seed, transform=jax.jit):
         solution = jaxgp.solve_qp(**data | {"b": b})
         return solution.x, solution.multipliers.eq
 
-    peer = functools.cache(lambda: piqp_for(data, "b", PIQP_TOL))
+    peer = functools.cache(lambda: piqp_for(data, "b", PIQP_TOL, by_stages=True))
     return Case(
         lambda: jax.tree.map(np.asarray, solve(one["b"])),
         lambda: peer()(one["b"]),
@@ -124,7 +127,7 @@ def closed_loop(seed):
         return np.array([kkt_error(data | {"b": b}, x, eq) for b, x, eq in steps])
 
     first = lambda: jaxgp.solve_qp(**data | {"b": data["b"][0]})
-    peer = functools.cache(lambda: piqp_for(data, "b"))
+    peer = functools.cache(lambda: piqp_for(data, "b", by_stages=True))
     return Case(lambda: jax.tree.map(np.asarray, control(first())), with_piqp, errors, ACCURACY)
 
 

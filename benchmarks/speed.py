@@ -17,7 +17,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
-from benchmarks import cone_cases, fitting_cases, qp_cases, smooth_cases, sparse_cases, workloads
+from benchmarks import cone_cases, control_cases, fitting_cases, qp_cases, smooth_cases, sparse_cases, workloads
 from benchmarks.measure import peak_mib, timed
 from benchmarks.page import DOCS, command_line, publish
 
@@ -53,6 +53,10 @@ ROWS = [
     Row("tiny_qp", "jit(vmap(solve_qp)), elastic", "jaxgp_elastic", "jaxgp_vmap", "hard rows"),
     Row("cart_pole", "jit(minimize)", "jaxgp", "scipy", "SLSQP"),
     Row("long_cart_pole", "jit(minimize)", "jaxgp", "", "none"),
+    Row("mpc_by_stages", "batch(optimal_control)", "jaxgp", "piqp", "PIQP"),
+    Row("long_mpc_by_stages", "batch(optimal_control)", "jaxgp", "piqp", "PIQP"),
+    Row("car_among_obstacles", "batch(optimal_control)", "jaxgp", "casadi", "Fatrop"),
+    Row("quadrotor", "batch(optimal_control)", "jaxgp", "casadi", "Fatrop"),
     Row("stagewise_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
     Row("long_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
     Row("huge_mpc", "jit(solve_qp)", "jaxgp", "piqp", "PIQP"),
@@ -92,6 +96,7 @@ def build(workload, contestant, seed):
         case = getattr(layer_cases, workload)(seed)
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
     makers = vars(smooth_cases) | vars(sparse_cases) | vars(cone_cases) | vars(fitting_cases)
+    makers |= vars(control_cases)
     if make := makers.get(workload):
         case = make(*(() if workload == "torsion" else (seed,)))
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy

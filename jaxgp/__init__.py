@@ -3,6 +3,10 @@
 from jaxgp import moved, plot
 from jaxgp.batch import batch
 from jaxgp.checkpoints import from_checkpoint, register_for_export, to_checkpoint
+from jaxgp.control.api import optimal_control
+from jaxgp.control.integrators import runge_kutta
+from jaxgp.control.plan import Plan
+from jaxgp.control.shooting import MultipleShooting
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
@@ -93,6 +97,7 @@ __all__ = [
     "LevenbergMarquardt",
     "Manifold",
     "Monotone",
+    "MultipleShooting",
     "Multipliers",
     "Nesterov",
     "NonNegative",
@@ -101,6 +106,7 @@ __all__ = [
     "Nuclear",
     "Operator",
     "Penalty",
+    "Plan",
     "Polyhedron",
     "PowerCone",
     "PrimalDual",
@@ -129,8 +135,10 @@ __all__ = [
     "keep_within",
     "least_squares",
     "minimize",
+    "optimal_control",
     "plot",
     "rerolling",
+    "runge_kutta",
     "solve_lp",
     "solve_qp",
     "to_checkpoint",

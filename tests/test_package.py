@@ -26,6 +26,7 @@ LAYERS = [
     "penalties",
     "smooth",
     "fitting",
+    "control",
     "cvxpy",
     "batch",
     "checkpoints",

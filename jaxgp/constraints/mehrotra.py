@@ -1,6 +1,6 @@
 """Mehrotra's rules (1992) for positive slacks `s` and multipliers `z` whose products must vanish.
 
-The arguments are vectors. A pair that takes no part has `s = 1` and `z = ds = dz = 0`.
+The arguments have one shape. A pair that takes no part has `s = 1` and `z = ds = dz = 0`.
 """
 
 import jax
@@ -27,6 +27,6 @@ def corrector(
 ) -> tuple[jax.Array, jax.Array]:
     """`σ` and `t` in the aim `s·z = σ·mu - t·ds·dz`, given the predictor, which aimed at zero."""
     primal, dual = step_sizes(s, z, ds, dz, fraction=1)
-    gap, reached = s @ z, (s + primal * ds) @ (z + dual * dz)
+    gap, reached = jnp.vecdot(s, z).sum(), jnp.vecdot(s + primal * ds, z + dual * dz).sum()
     trust = jnp.minimum(1, jnp.minimum(primal, dual) / _TRUSTED_STEP)
     return jnp.clip(quotient(reached, gap), 0, 1) ** 3, trust

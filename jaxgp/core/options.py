@@ -1,4 +1,4 @@
-"""The keywords that `minimize`, `solve_qp` and `solve_lp` share."""
+"""The keywords that all entry points share."""
 
 import difflib
 import functools
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.inputs import require_count, require_range
+from jaxgp.core.run_options import Options
 from jaxgp.core.solution import Solution
 
 Arguments = ParamSpec("Arguments")
@@ -57,25 +58,21 @@ def _suggest(name: str, accepted: list[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(accepted)}."
 
 
-def check_options(
-    caller: str,
-    *,
-    solver: Any,
-    derivative: Any,
-    tol: Any = None,
-    max_steps: Any = None,
-    warm_start: Any = None,
-) -> None:
+def check_options(caller: str, options: Options, warm_start: Any = None) -> None:
     """Refuse a keyword of the wrong type or range. `None` always stands for the default."""
-    for name, value in (("solver", solver), ("derivative", derivative)):
+    tol, derivative = options.tol, options.derivative
+    for name, value in (("solver", options.solver), ("derivative", derivative)):
         if isinstance(value, type):
             raise TypeError(f"{name} is a class. Pass an instance: {name}={value.__name__}().")
     if tol is not None:
         require_range(caller, "tol", tol, at_least=0)
         if jnp.ndim(tol) != 0:
             raise ValueError(f"tol must be a scalar, but has shape {jnp.shape(tol)}.")
-    if max_steps is not None:
-        require_count(caller, "max_steps", max_steps)
+    for name, count in (("max_steps", options.max_steps), ("budget", options.budget)):
+        if count is not None:
+            require_count(caller, name, count)
+    if options.has_budget and options.max_steps is not None:
+        raise ValueError("budget stands in place of max_steps. Pass only one of them.")
     if not isinstance(derivative, Derivative | None):
         raise TypeError(
             "derivative must be jaxgp.Implicit(), jaxgp.Smoothed(strength) or jaxgp.Unrolled(), "

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import jax
+
 from jaxgp.core.derivatives import Derivative, Unrolled
 from jaxgp.core.module import Module, static
+from jaxgp.core.status import Status, first_status, has_point
 
 
 class Options(Module):
@@ -19,6 +22,7 @@ class Options(Module):
     derivative: Derivative | None = None
     history: bool = static(default=False)
     progress: bool = static(default=False)
+    budget: Any = static(default=None)
     hopeful: bool = static(default=False)
 
     @property
@@ -30,3 +34,21 @@ class Options(Module):
     def unrolled(self) -> bool:
         """Whether derivatives pass through the steps."""
         return isinstance(self.derivative, Unrolled)
+
+    @property
+    def has_budget(self) -> bool:
+        """Whether the last iterate is the answer, converged or not."""
+        return self.budget is not None
+
+    def step_limit(self, default: int) -> int:
+        """The `budget` or `max_steps`, whichever was given."""
+        return int(next(n for n in (self.budget, self.max_steps, default) if n is not None))
+
+    def reported(self, status: jax.Array) -> jax.Array:
+        """The status for the user. Under a budget, any point that fails the check is one kind."""
+        stalled = status == Status.STALLED
+        return first_status((stalled, Status.MAX_STEPS), otherwise=status) if self.has_budget else status
+
+    def has_derivative(self, status: jax.Array) -> jax.Array:
+        """Whether a solve that ended so has its implicit derivative, and not zero."""
+        return has_point(status) if self.has_budget else status == Status.SUCCESS

@@ -26,7 +26,7 @@ from jaxgp.qp.solvers.base import QPSolver
 from jaxgp.xla.control import any_in_batch
 from jaxgp.xla.on_demand import is_staging
 
-_OPTIONS = ("solver", "tol", "max_steps", "derivative", "history", "progress")
+_OPTIONS = ("solver", "tol", "max_steps", "budget", "derivative", "history", "progress")
 
 
 class Layer:
@@ -46,6 +46,7 @@ class Layer:
         solver_args: The keywords below, as a dictionary. Other keys are ignored, with a warning.
         tol: As in `solve_qp`.
         max_steps: As in `solve_qp`.
+        budget: As in `solve_qp`. The variables are then those of the last iterate.
         derivative: As in `solve_qp`.
 
     Examples:
@@ -71,11 +72,12 @@ class Layer:
         *,
         tol: ArrayLike | None = None,
         max_steps: int | None = None,
+        budget: int | None = None,
         derivative: Derivative | None = None,
     ) -> None:
         check_model(problem, parameters, variables, gp)
         given = {"solver": solver, "tol": tol, "max_steps": max_steps, "derivative": derivative}
-        self._options = _updated(Options(), solver_args, given)
+        self._options = _updated(Options(), solver_args, given | {"budget": budget})
         self.parameters, self.variables = tuple(parameters), tuple(variables)
         program, self._sources, self._outputs = read_model(
             problem, parameters, variables, gp=gp, verbose=verbose, canon_backend=canon_backend
@@ -95,7 +97,7 @@ class Layer:
             *values: One for each parameter. Leading axes are a batch, and a value without them is
                 shared.
             **keywords: `warm_start`, which is an earlier result of this method; `solver_args`; and
-                `solver`, `tol`, `max_steps`, `derivative`, `history` and `progress`.
+                `solver`, `tol`, `max_steps`, `budget`, `derivative`, `history` and `progress`.
         """
         return self._run(False, *values, **keywords)
 
@@ -147,14 +149,15 @@ class Layer:
     def _solve_one(self, x_only: bool, options: Options, *data: Any) -> Any:
         *values, start = data
         inner = self._forms.solve(self._inputs(values), start, options)
-        found = inner.success if x_only else has_point(inner.status)
+        is_answer = options.has_derivative(inner.status)
+        found = is_answer if x_only else has_point(inner.status)
         x = tuple(self._output(output, inner, found) for output in self._outputs)
         if x_only:
             return x, inner.status
         value = self._sign * inner.value
         value = jnp.exp(jnp.where(found, value, 0)) if self._gp else value
         value = jnp.where(
-            inner.success, value, jax.lax.stop_gradient(jnp.where(found, value, jnp.nan))
+            is_answer, value, jax.lax.stop_gradient(jnp.where(found, value, jnp.nan))
         )
         memory = {"x": inner.x, "memory": inner.memory}
         return inner.replace(x=x, value=value, memory=memory), inner.status
@@ -200,6 +203,6 @@ def _updated(
             and not (name == "solver" and isinstance(value, str))
         ):
             options = options.replace(**{name: value})
-    check_options("Layer", **{name: getattr(options, name) for name in _OPTIONS[:4]})
+    check_options("Layer", options)
     require_qp_solver(options.solver)
     return options

@@ -55,7 +55,8 @@ class Forms:
         if not self.formed.squares:
             return solution
         # The form's value has the right derivatives, but may have no right digit.
-        moving = jnp.where(solution.success, solution.value - stop_gradient(solution.value), 0)
+        is_answer = options.has_derivative(solution.status)
+        moving = jnp.where(is_answer, solution.value - stop_gradient(solution.value), 0)
         return solution.replace(value=self._value(solution, inputs) + moving)
 
     def _checked(
@@ -71,6 +72,12 @@ class Forms:
         is_settled = (first.status == Status.INFEASIBLE) | (first.status == Status.NONFINITE)
         is_settled |= is_trusted | (first.success & excess.is_negligible)
         is_settled |= (first.status == Status.MAX_STEPS) & (options.max_steps is not None)
+        if options.has_budget:
+            # No step is left for the other form, so what it would have to confirm is not claimed.
+            is_doubtful = ~is_settled & ~has_point(first.status)
+            is_doubtful |= first.success & (excess.at_most > written.REFUTING)
+            status = first_status((is_doubtful, Status.MAX_STEPS), otherwise=first.status)
+            return first.replace(status=status)
         if options.hopeful:
             status = first_status((is_settled, first.status), otherwise=UNFINISHED)
             return first.replace(status=status)

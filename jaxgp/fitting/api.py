@@ -45,6 +45,7 @@ def least_squares(
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    budget: int | None = None,
     derivative: Derivative | None = None,
     warm_start: Solution | None = None,
     history: bool = False,
@@ -79,7 +80,7 @@ def least_squares(
         residuals = flat_function(fun, point, args, has_aux, _as_residuals)
         return SumOfLosses(residuals, scalar("scale", scale, ravel(point)[0]), loss)
 
-    options = Options(solver, tol, max_steps, derivative, history, progress)
+    options = Options(solver, tol, max_steps, derivative, history, progress, budget)
     problem = objective_at, x0, constraint, penalty, args
     return launch(solve_fit, read_request("least_squares", *problem, options, warm_start))
 

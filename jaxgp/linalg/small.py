@@ -9,9 +9,17 @@ import jax.numpy as jnp
 
 from jaxgp.core.arrays import diagonal, entry, largest, quotient, with_entry
 from jaxgp.xla import control
+from jaxgp.xla.loop_forms import LIBRARY_REDUCTION
 from jaxgp.xla.searches import arg_largest
 
 Matrices = tuple[jax.Array, jax.Array]
+
+
+def transposed_times(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`left' @ right`. A tiny product is twice as fast as one sum as it is by rows."""
+    if left.size * right.size >= LIBRARY_REDUCTION * len(left):
+        return left.T @ right
+    return jnp.sum(jnp.expand_dims(left, range(left.ndim, left.ndim + right.ndim - 1)) * jnp.expand_dims(right, range(1, left.ndim)), 0)
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:

@@ -54,6 +54,7 @@ def solve_qp(
     solver: QPSolver | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    budget: int | None = None,
     derivative: Derivative | None = None,
     warm_start: Solution | None = None,
     history: bool = False,
@@ -84,6 +85,7 @@ def solve_qp(
             `PrimalDual` for an `Operator` and for sparse matrices that cannot be factored.
         tol: The bound on the relative residual. The default is 1e-9, or 1e-5 in float32.
         max_steps: The limit on iterations. The default depends on the solver and the size.
+        budget: In place of `max_steps`: return the last iterate, with its derivative.
         derivative: `Implicit()`, which is the default, `Smoothed(strength)` or `Unrolled()`.
         warm_start: An earlier solution of a problem with the same shapes. It overrides `x0`.
         history: Whether to keep every iterate.
@@ -99,7 +101,7 @@ def solve_qp(
     """
     if P is None:
         raise TypeError("P is None. For a linear objective, call jaxgp.solve_lp(c, ...).")
-    options = Options(solver, tol, max_steps, derivative, history, progress)
+    options = Options(solver, tol, max_steps, derivative, history, progress, budget)
     return _solve("solve_qp", (P, q, G, h, A, b, lb, ub), within, x0, elastic, warm_start, options)
 
 
@@ -119,6 +121,7 @@ def solve_lp(
     solver: QPSolver | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    budget: int | None = None,
     derivative: Derivative | None = None,
     warm_start: Solution | None = None,
     history: bool = False,
@@ -135,7 +138,7 @@ def solve_lp(
         >>> print(solution.x.round(6), solution.value.round(6))
         [1. 2.] -5.0
     """
-    options = Options(solver, tol, max_steps, derivative, history, progress)
+    options = Options(solver, tol, max_steps, derivative, history, progress, budget)
     return _solve(
         "solve_lp", (None, c, G, h, A, b, lb, ub), within, x0, elastic, warm_start, options
     )
@@ -151,8 +154,7 @@ def _solve(
     warm_start: Solution | None,
     options: Options,
 ) -> Solution:
-    chosen = {name: getattr(options, name) for name in ("solver", "derivative", "tol", "max_steps")}
-    check_options(caller, warm_start=warm_start, **chosen)
+    check_options(caller, options, warm_start)
     require_qp_solver(options.solver)
     if any(callable(getattr(part, "project", None)) for part in data):
         raise TypeError(f"A QP or an LP takes arrays, but was given a set. {_NO_SETS}")

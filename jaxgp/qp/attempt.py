@@ -4,8 +4,9 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from jaxgp.core.module import PyTree
+from jaxgp.core.module import PyTree, select
 from jaxgp.core.run_options import Options
 from jaxgp.core.solution import Certificate, History
 from jaxgp.core.status import RUNNING, Status, first_status
@@ -90,6 +91,10 @@ def attempt(
         is_clean = True
         if options.unrolled:
             point, residual = solver.propose(qp, work, state).point, None
+        elif options.has_budget:
+            last = qp.within_bounds(solver.propose(qp, work, state).point)
+            latest = last, jnp.maximum(kkt_residual(qp, last), residual)
+            point, residual = select(verdict == Status.SUCCESS, (point, residual), latest)
     if residual is None:
         point = qp.within_bounds(point)
         residual = kkt_residual(*jax.lax.stop_gradient((qp, point)))

@@ -37,13 +37,13 @@ def solve_problem(qp: QP, options: Options, start: Point | None = None) -> Solut
         strength = (
             jnp.asarray(derivative.strength, dtype) if isinstance(derivative, Smoothed) else None
         )
-        solved = outcome.status == Status.SUCCESS
+        solved = options.has_derivative(outcome.status)
         point, value = attach(qp, strength, outcome.point, solved, outcome.on_face)
     or_nan = lambda leaf: jnp.where(has_point(outcome.status), leaf, jnp.nan)
     return Solution(
         x=or_nan(point.x),
         value=or_nan(value),
-        status=outcome.status,
+        status=options.reported(outcome.status),
         steps=outcome.steps,
         residual=or_nan(outcome.residual),
         multipliers=Multipliers(*map(or_nan, point[1:])),
@@ -68,7 +68,7 @@ def _with_defaults(qp: QP, options: Options) -> tuple[Options, Options | None]:
     first, *others = default_solvers(qp) if options.solver is None else [options.solver]
     _require_fit(qp, first, options.unrolled)
     limits = [solver.default_max_steps(qp) for solver in (first, *others)]
-    total = sum(limits) if options.max_steps is None else options.max_steps
+    total = options.step_limit(sum(limits))
     tol = default_tolerance(qp.q.dtype) if options.tol is None else options.tol
     options = options.replace(solver=first, tol=jnp.asarray(tol, qp.q.dtype), max_steps=total)
     if not others:

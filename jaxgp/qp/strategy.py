@@ -54,14 +54,17 @@ def solve_checked(qp: QP, start: Point | None, options: Options, rescue: Options
     outcome = first((options.solver, qp.matrices()), vectors, start, options)
     if not options.solver.ends_by_itself:
         return outcome
+    is_open = _is_undecided(outcome)
+    if options.has_budget:
+        is_open &= outcome.steps < options.budget
     if options.hopeful:
-        status = first_status((_is_undecided(outcome), UNFINISHED), otherwise=outcome.status)
+        status = first_status((is_open, UNFINISHED), otherwise=outcome.status)
         return outcome._replace(status=status)
     if rescue and outcome.history:
         # Both solvers write these columns, and the second goes on where the first ended.
         extend = lambda column: column[jnp.minimum(jnp.arange(rescue.max_steps + 1), outcome.steps)]
         outcome = outcome._replace(history=jax.tree.map(extend, _common(outcome.history)))
-    return seldom(_is_undecided(outcome), _look_again, outcome, qp, options.tol, rescue)
+    return seldom(is_open, _look_again, outcome, qp, options.tol, rescue)
 
 
 def first_try(

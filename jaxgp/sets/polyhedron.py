@@ -102,12 +102,12 @@ class Polyhedron(Set):
     ) -> Solution:
         """The projection as a `Solution`, with its status and multipliers."""
         solver, derivative = solver or self.solver, derivative or self.derivative
-        check_options("project", solver=solver, derivative=derivative)
+        options = Options(solver, derivative=derivative)
+        check_options("project", options)
         require_qp_solver(solver)
         y = as_point("y", y)
         flat, unravel = ravel(y)
         qp, solver = of_one_kind(self._nearest_to(y), solver)
-        options = Options(solver, derivative=derivative)
         solution = on_demand(solve_problem, laid_out(qp, solver), options)
         multipliers = solution.multipliers._replace(bounds=unravel(solution.multipliers.bounds))
         found = has_point(solution.status)

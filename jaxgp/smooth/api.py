@@ -29,6 +29,7 @@ def minimize(
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    budget: int | None = None,
     derivative: Derivative | None = None,
     warm_start: Solution | None = None,
     history: bool = False,
@@ -58,6 +59,7 @@ def minimize(
         solver: The method. The default suits the set and the size.
         tol: The bound on the relative residual: by default 1e-8 in float64 and 1e-5 in float32.
         max_steps: The limit on iterations. The default suits the solver.
+        budget: In place of `max_steps`: return the last iterate, with its derivative.
         derivative: `Implicit()`, the default, or `Unrolled()`.
         warm_start: An earlier solution to start from. If that solve left no point, `x0` is used.
         history: Whether to keep every iterate.
@@ -73,6 +75,6 @@ def minimize(
         [1. 1.]
     """
     objective_at = lambda point: flat_function(fun, point, args, has_aux, as_value)
-    options = Options(solver, tol, max_steps, derivative, history, progress)
+    options = Options(solver, tol, max_steps, derivative, history, progress, budget)
     problem = objective_at, x0, constraint, penalty, args
     return launch(solve, read_request("minimize", *problem, options, warm_start))

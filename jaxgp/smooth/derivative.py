@@ -16,7 +16,7 @@ from jaxgp.core.arrays import cut, epsilon, largest, quotient
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
-from jaxgp.core.status import Status, has_point
+from jaxgp.core.status import has_point
 from jaxgp.implicit.conditions import Conditions
 from jaxgp.implicit.failures import moving_part, zero_unless
 from jaxgp.implicit.inverses import dense_inverse
@@ -57,7 +57,7 @@ class Answer(NamedTuple):
     multipliers: Multipliers
 
 
-def _anchor(problem: Problem, outcome: Outcome, face: Face) -> Anchor:
+def _anchor(problem: Problem, outcome: Outcome, face: Face, solved: jax.Array) -> Anchor:
     """Choose units in which the Hessian has entries of about one, and among many rows a basis."""
     problem, (point, _, scale, typical) = lax.stop_gradient((problem, outcome[:4]))
     sizes = problem.pool(jnp.maximum(jnp.abs(point.x), typical))
@@ -74,15 +74,15 @@ def _anchor(problem: Problem, outcome: Outcome, face: Face) -> Anchor:
             unknowns = jnp.concatenate([jnp.arange(problem.size), problem.size + chosen])
         sizes = jnp.concatenate([sizes, quotient(jnp.ones_like(norms), norms)])
     face = face._replace(step=sizes**2) if problem.is_box else face
-    return Anchor(face, sizes, unknowns, point.status == Status.SUCCESS)
+    return Anchor(face, sizes, unknowns, solved)
 
 
-def implicit_answer(problem: Problem, outcome: Outcome, face: Face) -> Answer:
+def implicit_answer(problem: Problem, outcome: Outcome, face: Face, solved: jax.Array) -> Answer:
     """The end of a run that no derivative passed through, with the implicit one attached."""
     point = outcome.point
     u = jnp.concatenate([point.x, point.multipliers])
     gradient = point.stationarity(lax.stop_gradient(problem))
-    return _attach(problem, _anchor(problem, outcome, face), u, point.value, gradient)
+    return _attach(problem, _anchor(problem, outcome, face, solved), u, point.value, gradient)
 
 
 def answer_at(

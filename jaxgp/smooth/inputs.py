@@ -49,8 +49,7 @@ def read_request(
 ) -> Request:
     """Check and convert a call. `objective_at` traces the objective at a given start."""
     solver, tol, max_steps = options.solver, options.tol, options.max_steps
-    given = {"solver": solver, "tol": tol, "max_steps": max_steps, "warm_start": warm_start}
-    check_options(caller, derivative=options.derivative, **given)
+    check_options(caller, options, warm_start)
     _check_choices(caller, solver, options.derivative)
     point = as_start("x0", x0, args, constraint, penalty)
     read = lambda x: (objective_at(x), split(constraint, x), split_penalty(penalty, x))

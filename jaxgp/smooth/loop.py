@@ -47,12 +47,12 @@ def run(
         problem = problem.replace(typical=typical_sizes(*lax.stop_gradient((problem, state))))
     state = _resumed(options, solver.init(problem, state), memory)
     fixed, first_value = lax.stop_gradient((problem, state.value))
-    monitor = Monitor(fixed, solver, options.max_steps, first_value)
+    monitor = Monitor(fixed, solver, options.max_steps, first_value, options.has_budget)
 
     watch, history = _iterate(problem, monitor, monitor.begin(state), options)
     watch = watch._replace(status=monitor.confirm(*lax.stop_gradient((watch, state.x))))
     point = watch.state._replace(own=None) if options.unrolled else watch.best.point
-    point, residual = point._replace(status=watch.status), watch.best.errors.residual
+    point, residual = point._replace(status=options.reported(watch.status)), watch.best.errors.residual
     steps, memory = _counted_steps(watch, options), solver.memory(watch.state)
     has_conflict = problem.by_rows and problem.is_nonlinear
     conflict = conflicting_rows(problem, solver, first, watch.state) if has_conflict else None

@@ -25,7 +25,7 @@ from jaxgp.sets.points import Layout, ravel
 from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.blocks import Block
 from jaxgp.smooth.domain import SNAP_ROUNDING, Domain
-from jaxgp.tracing.closures import functions_in
+from jaxgp.tracing.closures import functions_in, linearizer
 
 # With more rows than this for each variable, no array may have a side for each row twice.
 TALL = 3
@@ -95,16 +95,8 @@ class Problem(Domain):
         return Sample(x, value + self.penalty_at(x) if self.penalty else value, gradient)
 
     def linearize(self, function: Callable, point: PyTree) -> tuple[Any, Callable[[Any], Any]]:
-        """`jax.linearize` or, under a `custom_vjp`, the transpose of the transpose."""
-        if not self.reverse_only:
-            return jax.linearize(function, point)
-        output, pull_back = jax.vjp(function, point)
-        is_inexact = lambda a: jnp.issubdtype(a.dtype, jnp.inexact)
-        zero = lambda a: (
-            jnp.zeros_like(a) if is_inexact(a) else np.zeros(a.shape, jax.dtypes.float0)
-        )
-        _, push = jax.vjp(pull_back, jax.tree.map(zero, output))
-        return output, lambda tangent: push((tangent,))[0]
+        """`jax.linearize`, in a mode that the user's functions allow."""
+        return linearizer(self)(function, point)
 
     def value_error(self, point: Sample) -> jax.Array:
         """How far splitting may move the value, since it rounds each entry by the largest."""

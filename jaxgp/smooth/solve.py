@@ -87,10 +87,8 @@ def solve_with_face(request: Request) -> tuple[Solution, Face]:
     require_suitable(method, problem)
     if method.uses_rows:
         problem = problem.with_rows()
-    options = options.replace(solver=method)
-    if options.max_steps is None:
-        steps = DEFAULT_UNROLLED_STEPS if options.unrolled else method.default_max_steps(problem)
-        options = options.replace(max_steps=steps)
+    steps = DEFAULT_UNROLLED_STEPS if options.unrolled else method.default_max_steps(problem)
+    options = options.replace(solver=method, max_steps=options.step_limit(steps))
     inputs = (problem, options, *_start(problem, method, warm))
 
     def differentiable_run(inputs: PyTree) -> tuple[Solution, Face]:
@@ -103,7 +101,9 @@ def solve_with_face(request: Request) -> tuple[Solution, Face]:
         return derivative.unrolled(differentiable_run, inputs)
     outcome = chunked(loop.run, _chunk_width(problem))(*lax.stop_gradient(inputs))
     fixed, face = lax.stop_gradient((problem.x0, problem.tol)), face_of(problem, outcome)
-    answer = derivative.implicit_answer(problem.replace(x0=fixed[0], tol=fixed[1]), outcome, face)
+    solved = options.has_derivative(outcome.point.status)
+    held = problem.replace(x0=fixed[0], tol=fixed[1])
+    answer = derivative.implicit_answer(held, outcome, face, solved)
     return _solution(problem, method, outcome, answer), face
 
 

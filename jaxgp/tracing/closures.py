@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.tracing import reroll
-from jaxgp.tracing.forward import in_forward_mode, reverses
+from jaxgp.tracing.forward import in_forward_mode, linearize_in_reverse, reverses
 from jaxgp.tracing.program import Program, is_float
 from jaxgp.xla.internals import CHANGED, body_of, rewired
 from jaxgp.xla.on_demand import is_staging
@@ -43,6 +43,12 @@ def functions_in(tree: PyTree) -> list[Traced]:
     """The traced functions that a pytree holds."""
     is_traced = lambda node: isinstance(node, Traced)
     return list(filter(is_traced, jax.tree.leaves(tree, is_leaf=is_traced)))
+
+
+def linearizer(tree: PyTree) -> Callable:
+    """`jax.linearize`, in a mode that the traced functions of a pytree allow."""
+    reverse_only = any(function.program.reverse_only for function in functions_in(tree))
+    return linearize_in_reverse if reverse_only else jax.linearize
 
 
 def _evaluate(program: Program, numbers: list[jax.Array], args: PyTree) -> list[jax.Array]:
@@ -83,9 +89,9 @@ def hoist(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     return Traced(numbers, Program(jaxpr, jax.tree.structure(outputs)))
 
 
-def hoist_differentiable(function: Callable[[jax.Array], PyTree], x: jax.Array) -> Traced:
+def hoist_differentiable(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """`hoist`, for a function that reverse mode must pass even if it holds a `while_loop`."""
-    traced = hoist(function, x)
+    traced = hoist(function, *examples)
     program, numbers = traced.program, traced.numbers
     if program.has_loop and not _reverses(program, first=len(numbers)):
         return Traced(numbers, Program(program.jaxpr, program.outputs, forward=True))

@@ -67,6 +67,15 @@ def in_forward_mode(function: Flat) -> Flat:
     return wrapped
 
 
+def linearize_in_reverse(function: Callable, point: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """`jax.linearize` as the transpose of the transpose, for a function with a `custom_vjp`."""
+    output, pull_back = jax.vjp(function, point)
+    is_inexact = lambda a: jnp.issubdtype(a.dtype, jnp.inexact)
+    zero = lambda a: jnp.zeros_like(a) if is_inexact(a) else np.zeros(a.shape, jax.dtypes.float0)
+    _, push = jax.vjp(pull_back, jax.tree.map(zero, output))
+    return output, lambda tangent: push((tangent,))[0]
+
+
 def _restricted(function: Flat, inputs: tuple[Any, ...], moving: list[int]) -> Flat:
     """The float outputs, as a function of some of the inputs."""
 

@@ -45,12 +45,17 @@ def while_loop(running: Callable[[T], Any], body: Callable[[T], T], start: T) ->
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]], start: T, xs: PyTree = None, length: int | None = None
+    body: Callable[[T, Any], tuple[T, Any]],
+    start: T,
+    xs: PyTree = None,
+    length: int | None = None,
+    reverse: bool = False,
 ) -> tuple[T, Any]:
     """`lax.scan`."""
     first = lambda: jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), xs)
     axes = _axes_in(lambda: (start, body(start, first())))
-    return lax.scan(lambda state, x: _vary(body(state, x), axes), _vary(start, axes), xs, length)
+    turn = lambda state, x: _vary(body(state, x), axes)
+    return lax.scan(turn, _vary(start, axes), xs, length, reverse)
 
 
 def repeat(count: int, body: Callable[[jax.Array, T], T], start: T) -> T:

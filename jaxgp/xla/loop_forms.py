@@ -67,13 +67,14 @@ def _as_matrices(array: jax.Array, stacked: Any, inner: Any) -> tuple[jax.Array,
 def reduction(
     reduce: Any, join: Any, array: jax.Array, axes: tuple[int, ...], **_: Any
 ) -> jax.Array:
-    """A long reduction, a row at a time."""
-    if array.ndim != 2 or max(array.shape) >= LIBRARY_REDUCTION or not axes:
+    """A long reduction, a slice along the first axis at a time."""
+    if max(array.shape) >= LIBRARY_REDUCTION or not axes:
         raise NotWhole("a long reduction")
-    if tuple(axes) == (1,):
-        return lax.map(lambda row: reduce(row, (0,)), array)
-    joined = lax.scan(lambda joined, row: (join(joined, row), None), array[0], array[1:])[0]
-    return joined if len(axes) == 1 else reduce(joined, (0,))
+    others = tuple(axis - 1 for axis in axes if axis)
+    if 0 not in axes:
+        return lax.map(lambda part: reduce(part, others), array)
+    joined = lax.scan(lambda joined, part: (join(joined, part), None), array[0], array[1:])[0]
+    return reduce(joined, others) if others else joined
 
 
 def scatter(

@@ -117,10 +117,13 @@ def _equation(eqn: Any) -> JaxprEqn:
     if name == "deferred":
         return _as_call(eqn.params.get("in_loops", eqn.params["function"]), eqn)
     sizes = [math.prod(kind.shape) for kind in types]
-    if any(map(jax.export.is_symbolic_dim, sizes)) or max(sizes, default=0) >= TOO_LARGE:
-        raise NotWhole(f"{name} of a large array")
+    if any(map(jax.export.is_symbolic_dim, sizes)):
+        raise NotWhole(f"{name} of an unknown size")
+    # A loop may pass large arrays on, as long as it works on small parts of them.
     if name in CONTROL:
         return _with_bodies_rewritten(eqn)
+    if max(sizes, default=0) >= TOO_LARGE:
+        raise NotWhole(f"{name} of a large array")
     if any(kind.dtype.name not in DTYPES for kind in types):
         raise NotWhole(f"{name} of a rare dtype")
     is_joint = name == "reduce" and len(eqn.outvars) > 1
@@ -129,6 +132,8 @@ def _equation(eqn: Any) -> JaxprEqn:
         return eqn
     if name == "dot_general" and len({kind.dtype for kind in types}) == 1:
         if loop_forms.is_vector_product(*types[:2], **eqn.params):
+            if sizes[-1] == 1 and not is_short:
+                raise NotWhole("a long inner product, which XLA makes a reduction")
             # A CPU keeps all digits anyway, and when asked to, JAX 0.12 does not vectorize.
             return eqn.replace(params=eqn.params | {"precision": None})
         form = loop_forms.product

@@ -94,6 +94,7 @@ def test_the_random_programs_hold_each_listed_operation():
         lambda x: jnp.fft.fft(x).real,
         lambda x: jnp.linalg.solve(jnp.diag(x), x),
         lambda x: x + jnp.outer(jnp.arange(5000.0), x)[:, 0].sum(),
+        lambda x: x + jnp.repeat(x, 1500) @ jnp.linspace(0, 1, 4500),
         lambda x: x.astype(jnp.bfloat16).astype(x.dtype),
         lambda x: jnp.convolve(x, x, "same"),
     ],

@@ -104,6 +104,7 @@ class Monitor(NamedTuple):
     solver: Solver
     max_steps: int
     first_value: jax.Array
+    has_budget: bool
 
     def begin(self, state: State) -> Watch:
         """The watch before the first review."""
@@ -234,7 +235,8 @@ class Monitor(NamedTuple):
 
     def _has_stood_trial(self, watch: Watch) -> jax.Array:
         needed = 0 if self.problem.unrolled else self.solver.trials(self.problem, watch.state)
-        return (watch.trials >= needed) | ((watch.trials > 0) & ~watch.state.running)
+        is_cut_short = self.has_budget & (watch.steps >= self.max_steps)
+        return (watch.trials >= needed) | ((watch.trials > 0) & ~watch.state.running) | is_cut_short
 
     def _has_improved(self, watch: Watch) -> jax.Array:
         now, least = watch.errors, watch.least
@@ -251,7 +253,7 @@ class Monitor(NamedTuple):
         is_tie = jnp.abs(change) <= value_noise(new.point.value)
         is_lower = jnp.where(is_tie, new.errors.residual <= old.errors.residual, change < 0)
         mine, its = (jnp.maximum(one.errors.violation, self.problem.tol) for one in (new, old))
-        is_better = (mine < its) | ((mine == its) & is_lower)
+        is_better = (mine < its) | ((mine == its) & is_lower) | self.has_budget
 
         pending = jnp.where(stands, old.errors.pending, jnp.inf)
         old = old._replace(errors=old.errors._replace(pending=pending))

@@ -35,15 +35,34 @@ class Errors(NamedTuple):
 
 def errors(problem: Problem, state: State, scale: Scale) -> Errors:
     """Measure stationarity, feasibility and complementarity. NaN anywhere gives NaN."""
-    relative, plain = stationarity_errors(problem, state, scale)
-    violation = jnp.zeros_like(state.value)
-    if problem.by_rows:
-        values, gaps = _gaps(problem, state, scale)
-        is_slack = (jnp.arange(values.size) < state.ineq.size) & (values < 0)
-        unneeded = jnp.minimum(gaps, jnp.abs(state.multipliers) * scale.leverage)
-        violation = largest(jnp.where(is_slack, 0, gaps))
-        relative = jnp.concatenate([relative, jnp.where(is_slack, unneeded, gaps)])
-        plain = jnp.concatenate([plain, jnp.where(is_slack, 0, jnp.abs(values))])
+    stationarity = stationarity_errors(problem, state, scale)
+    if not problem.by_rows:
+        return worst(*stationarity, jnp.zeros_like(state.value))
+    values, weights = jnp.concatenate(problem.constraints(state.x)), state.multipliers
+    below = jnp.where(jnp.arange(values.size) < state.ineq.size, jnp.abs(weights), jnp.inf)
+    return with_rows(stationarity, values, (below, jnp.inf), scale)
+
+
+def with_rows(
+    stationarity: tuple[jax.Array, jax.Array],
+    values: jax.Array,
+    rooms: tuple[jax.Array, jax.Array | float],
+    scale: Scale,
+) -> Errors:
+    """Add the rows' errors. One may miss zero if its multiplier is at the limit on that side.
+
+    `rooms` are each multiplier's distances from its lower and its upper limit.
+    """
+    gaps, room = jnp.abs(values) / scale.row, jnp.where(values < 0, *rooms)
+    is_violated = room == jnp.inf
+    own = jnp.where(is_violated, gaps, jnp.minimum(gaps, room * scale.leverage))
+    rows = own, jnp.where(is_violated, jnp.abs(values), 0)
+    relative, plain = (jnp.append(*pair) for pair in zip(stationarity, rows, strict=True))
+    return worst(relative, plain, largest(jnp.where(is_violated, gaps, 0)))
+
+
+def worst(relative: jax.Array, plain: jax.Array, violation: jax.Array) -> Errors:
+    """The largest of the errors, which are given relative to the scale and in the user's units."""
     plain = jnp.where(relative <= NOISY_RESIDUAL * epsilon(plain), 0, plain)
     residual, pending = fold(maxima=[relative, [relative, plain]])
     return Errors(residual, violation, pending)
@@ -76,9 +95,3 @@ def admissible(problem: Problem, state: State) -> State:
     pushed = jnp.any((state.gradient != 0) & (room > epsilon(room) * problem.typical))
     ineq = jnp.where(pushed, jnp.maximum(state.ineq, 0), 0)
     return state._replace(ineq=ineq, eq=jnp.where(pushed, state.eq, 0))
-
-
-def _gaps(problem: Problem, state: State, scale: Scale) -> tuple[jax.Array, jax.Array]:
-    """Each row's value, and its relative distance from zero."""
-    values = jnp.concatenate(problem.constraints(state.x))
-    return values, jnp.abs(values) / scale.row

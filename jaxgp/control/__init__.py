@@ -1,0 +1,1 @@
+"""`optimal_control`: a program by stages, solved by SQP on a Riccati recursion."""
