@@ -7,6 +7,7 @@ nav:
   - problems.md
   - sets.md
   - fitting.md
+  - control.md
   - solvers.md
   - status.md
   - plots.md
@@ -35,7 +36,7 @@ plugins:
             show_bases: false
             heading_level: 3
             # The other members serve the solvers, and may change between releases.
-            filters: ["^(project|solve_projection|contains|bounds|success|message)$"]
+            filters: ["^(project|solve_projection|contains|bounds|states|controls|shifted|success|message)$"]
             docstring_options:
               warn_missing_types: false
 validation:

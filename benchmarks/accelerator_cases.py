@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgp
-from benchmarks import workloads
+from benchmarks import control_cases, workloads
 from benchmarks.cone_cases import MOST_FORCE, RIDGE
 from benchmarks.fitting_cases import decay_jacobian, decay_misfit
 from benchmarks.qp_cases import ORDER
@@ -170,6 +170,18 @@ def primal_dual_mpc(seed, batch, dtype):
     return stagewise_mpc(seed, batch, dtype, jaxgp.PrimalDual())
 
 
+def quadrotor(seed, batch, dtype):
+    data = workloads.quadrotor(seed, batch)
+    plan_from = control_cases.planner(data)
+
+    def solve(x0):
+        plan = plan_from(x0)
+        return {"plan": control_cases.answer_of(plan), "success": plan.success}
+
+    errors = lambda answer, x0: control_cases.kkt_errors(data, x0, *answer["plan"])
+    return Case(solve, [data["starts"].astype(dtype)], errors)
+
+
 CASES = {
     make.__name__: make
     for make in (
@@ -180,6 +192,7 @@ CASES = {
         contact_forces,
         stagewise_mpc,
         primal_dual_mpc,
+        quadrotor,
     )
 }
 

@@ -14,8 +14,9 @@ from benchmarks import sparse_cases, workloads
 from benchmarks.smooth_cases import Case
 
 ACCURACY = 1e-6
-# The loosest tolerance at which Fatrop reaches that accuracy.
-FATROP_TOL = 1e-8
+# The loosest tolerance at which Fatrop reaches that accuracy. On a few quadrotors it stalls just
+# short, so it is stopped at about twice its usual steps, and is not charged for more.
+FATROP_TOL, FATROP_STEPS = 1e-8, {"car": 100, "quadrotor": 20}
 
 
 def by_stages(data):
@@ -62,7 +63,9 @@ def answer_of(plan):
 
 def kkt_errors(data, starts, states, controls, costates, weights):
     """Each plan's largest error in the optimality conditions, with derivatives by complex steps."""
-    x, u, costates, weights = (np.asarray(a, float).T for a in (states, controls, costates, weights))
+    x, u, costates, weights = (
+        np.asarray(a, float).T for a in (states, controls, costates, weights)
+    )
     flat = lambda array: array.reshape(len(array), -1)
     step = lambda x, u: data["dynamics"](flat(x), flat(u), np).reshape(x.shape)
     rows = lambda x: data["ineq"](x, np) if "ineq" in data else x[:0]
@@ -89,7 +92,7 @@ def kkt_errors(data, starts, states, controls, costates, weights):
     return np.nan_to_num(worst, nan=np.inf)
 
 
-def fatrop_for(data):
+def fatrop_for(data, max_iter):
     """A function that solves from one start, with the functions compiled by a C compiler."""
     import casadi as ca
 
@@ -118,9 +121,9 @@ def fatrop_for(data):
         "structure_detection": "auto",
         "equality": (kinds != "ineq").tolist(),
         "print_time": False,
-        "fatrop": {"print_level": 0, "tol": FATROP_TOL},
+        "fatrop": {"print_level": 0, "tol": FATROP_TOL, "max_iter": max_iter},
         "jit": True,
-        "jit_options": {"flags": ["-O3", "-march=native"]},
+        "jit_options": {"flags": ["-O3", "-march=native"], "cleanup": False},
         "jit_cleanup": False,
     }
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -146,14 +149,16 @@ def batched(data, peer):
     return Case(ours, peer, lambda answers: kkt_errors(data, data["starts"], *answers), ACCURACY)
 
 
-def beside_fatrop(data):
-    solver = functools.cache(lambda: fatrop_for(data))
+def beside_fatrop(data, max_iter):
+    solver = functools.cache(lambda: fatrop_for(data, max_iter))
     return batched(data, lambda: list(zip(*map(solver(), data["starts"]), strict=True)))
 
 
 def beside_piqp(qp):
     data, inputs = by_stages(qp), sparse_cases.INPUTS
-    solver = functools.cache(lambda: sparse_cases.piqp_for(qp, "b", sparse_cases.PIQP_TOL, by_stages=True))
+    solver = functools.cache(
+        lambda: sparse_cases.piqp_for(qp, "b", sparse_cases.PIQP_TOL, by_stages=True)
+    )
 
     def peer():
         z, eq = (np.array(part) for part in zip(*map(solver(), qp["b"]), strict=True))
@@ -173,8 +178,8 @@ def long_mpc_by_stages(seed):
 
 
 def car_among_obstacles(seed):
-    return beside_fatrop(workloads.car_among_obstacles(seed))
+    return beside_fatrop(workloads.car_among_obstacles(seed), FATROP_STEPS["car"])
 
 
 def quadrotor(seed):
-    return beside_fatrop(workloads.quadrotor(seed))
+    return beside_fatrop(workloads.quadrotor(seed), FATROP_STEPS["quadrotor"])

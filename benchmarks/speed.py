@@ -17,7 +17,15 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
-from benchmarks import cone_cases, control_cases, fitting_cases, qp_cases, smooth_cases, sparse_cases, workloads
+from benchmarks import (
+    cone_cases,
+    control_cases,
+    fitting_cases,
+    qp_cases,
+    smooth_cases,
+    sparse_cases,
+    workloads,
+)
 from benchmarks.measure import peak_mib, timed
 from benchmarks.page import DOCS, command_line, publish
 

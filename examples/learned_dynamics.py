@@ -1,8 +1,7 @@
-"""Learn the dynamics of a stage-wise MPC controller by imitating an expert through the solve.
+"""Learn the dynamics of an MPC controller by imitating an expert through the solve.
 
-The states stay variables, so the QP is large and sparse: each stage's rows say
-`next = drift @ state + push @ input`. Those two matrices are the values of a `Sparse`, and the
-gradient comes back in its pattern.
+The model is two matrices, with `next = drift @ state + push @ input`. The plan closes over them,
+and their gradient costs one more pass over the horizon.
 """
 
 import argparse
@@ -17,27 +16,18 @@ import jaxgp
 jax.config.update("jax_enable_x64", True)
 
 STATES, INPUTS, HORIZON, EXAMPLES = 4, 2, 40, 16
-STAGE = INPUTS + STATES
-SIZE = HORIZON * STAGE
-# The variables are (input 0, state 1, input 1, state 2, ...). A stage's rows read the state before
-# it, its input and the state after it. The first state is given, and so has no columns.
-_, ROWS, COLUMNS = places = np.indices((HORIZON, STATES, STATES + STAGE))
-ROWS, COLUMNS = ROWS + STATES * places[0], COLUMNS + STAGE * places[0] - STATES
-KEPT = COLUMNS >= 0
-WEIGHTS = np.tile(np.r_[np.full(INPUTS, 0.1), np.ones(STATES)], HORIZON)
-COST = jaxgp.Sparse(WEIGHTS, np.arange(SIZE), np.arange(SIZE), (SIZE, SIZE))
-LIMITS = np.tile(np.r_[np.ones(INPUTS), np.full(STATES, np.inf)], HORIZON)
 
 
 def plan(model, state):
-    """The inputs of the first five stages."""
+    """The inputs of the first five steps."""
     drift, push = model
-    stage = jnp.hstack([-drift, -push, jnp.eye(STATES)])
-    values = jnp.broadcast_to(stage, KEPT.shape)[KEPT]
-    A = jaxgp.Sparse(values, ROWS[KEPT], COLUMNS[KEPT], (HORIZON * STATES, SIZE))
-    b = jnp.zeros(HORIZON * STATES).at[:STATES].set(drift @ state)
-    solution = jaxgp.solve_qp(COST, jnp.zeros(SIZE), A=A, b=b, lb=-LIMITS, ub=LIMITS)
-    return solution.x.reshape(HORIZON, STAGE)[:5, :INPUTS]
+    return jaxgp.optimal_control(
+        lambda x, u, stage: drift @ x + push @ u,
+        lambda x, u, stage: x @ x + 0.1 * u @ u,
+        state,
+        jnp.zeros((HORIZON, INPUTS)),
+        control_bounds=jaxgp.Box(-1.0, 1.0),
+    ).controls[:5]
 
 
 @jax.jit

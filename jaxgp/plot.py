@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.control.plan import Plan
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import seal
 from jaxgp.core.solution import Solution, read_history
@@ -124,12 +125,70 @@ def convergence(solutions: Solutions, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _new_axes() -> "Axes":
+def plan(
+    plans: Plan,
+    state_bounds: Box | None = None,
+    control_bounds: Box | None = None,
+    *,
+    dt: float = 1.0,
+) -> "Sequence[Axes]":
+    """Draw each state and each control of a plan against time, with its bounds dashed.
+
+    Args:
+        plans: A `Plan`, or a batch of them.
+        state_bounds: The `Box` that `optimal_control` was given.
+        control_bounds: Likewise.
+        dt: The time from one step to the next.
+
+    Examples:
+        >>> step, cost, limit = lambda x, u, k: x + u, lambda x, u, k: x**2, jaxgp.Box(-1.0, 1.0)
+        >>> found = jaxgp.optimal_control(step, cost, 3.0, jnp.zeros(5), control_bounds=limit)
+        >>> [ax.get_ylabel() for ax in jaxgp.plot.plan(found, control_bounds=limit)]
+        ['x', 'u']
+    """
+    if not isinstance(plans, Plan):
+        raise TypeError(f"plot.plan takes a Plan, but was given a {type(plans).__name__}.")
+    rank = np.ndim(plans.status)
+    curves = [
+        *_curves("x", plans.states, state_bounds, rank),
+        *_curves("u", plans.controls, control_bounds, rank),
+    ]
+    times = dt * np.arange(curves[0][1].shape[1])
+    size = 6.4, 0.8 + 1.1 * len(curves)
+    axes = _new_axes(nrows=len(curves), sharex=True, figsize=size)
+    for ax, (name, lines, bounds) in zip(axes, curves, strict=True):
+        if lines.shape[1] == len(times):
+            ax.plot(times, lines.T, color="C0", linewidth=1.2)
+            ax.plot(times[1:], bounds.T, "k--", linewidth=0.8)
+        else:
+            held = lambda rows: np.c_[rows, rows[:, -1:]].T
+            ax.step(times, held(lines), where="post", color="C1", linewidth=1.2)
+            ax.step(times, held(bounds), "k--", where="post", linewidth=0.8)
+        ax.set_ylabel(name)
+    axes[-1].set_xlabel("step" if dt == 1 else "time")
+    return axes
+
+
+def _curves(letter: str, tree: PyTree, box: Box | None, rank: int) -> list[tuple[str, Any, Any]]:
+    """For each entry of a state or a control: its name, a row for each plan, and its two bounds."""
+    one = jax.tree.map(lambda leaf: jnp.asarray(leaf[(0,) * rank][letter == "x" :]), seal(tree))
+    limits = (jax.tree.leaves(side) for side in (box or Box()).bounds(one))
+    curves = []
+    for (keys, leaf), *sides in zip(jax.tree.leaves_with_path(seal(tree)), *limits, strict=True):
+        name = jax.tree_util.keystr(keys, simple=True, separator=".") or letter
+        for index in np.ndindex(leaf.shape[rank + 1 :]):
+            lines = np.reshape(leaf[..., *index], (-1, leaf.shape[rank]))
+            bounds = np.array([side[:, *index] for side in sides])
+            curves.append((name + (str(list(index)) if index else ""), lines, bounds))
+    return curves
+
+
+def _new_axes(**layout: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("jaxgp.plot needs matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(layout="constrained", **layout)[1]
 
 
 def _labelled(solutions: Solutions) -> Mapping[str, Solution]:

@@ -50,6 +50,14 @@ def fit(a, s, **options):
     return solution.replace(x=on_line(solution.x))
 
 
+def plan(a, s, **options):
+    """Two steps whose controls are the point. The last state, their sum, has a bound."""
+    step = lambda x, u, target: jnp.arcsinh(jnp.sinh(x) + u)
+    cost, limit = lambda x, u, target: jnp.cosh(u - target), jaxgp.Box(ub=jnp.arcsinh(s**2 + 1))
+    found = jaxgp.optimal_control(step, cost, 0 * s, 0 * a, stages=a, state_bounds=limit, **options)
+    return Point(found.controls)
+
+
 def projection(a, s):
     return triangle(s).solve_projection(a)
 

@@ -89,7 +89,7 @@ def layer(a, s):
 PATHS = [
     *(entry.qp, entry.lp, sparse_qp, operator_qp, second_order, exponential, layer),
     *(over_box, entry.over_simplex, entry.over_rows, entry.over_curve, large_program),
-    *(lasso, entry.fit),
+    *(lasso, entry.fit, entry.plan),
 ]
 
 
@@ -114,5 +114,6 @@ def test_a_batch_and_its_gradient_are_right_and_a_small_solve_is_whole(solve):
 
     compiled = expand(lambda a, s: solve(a, s).x)
     chex.assert_trees_all_close(compiled(*batch), expand(closed_form)(*batch), atol=1e-6)
-    is_small = solve not in (sparse_qp, operator_qp, large_program)
+    # Of a plan, only each step's QP and derivatives are whole.
+    is_small = solve not in (sparse_qp, operator_qp, large_program, entry.plan)
     assert set(wholeness_of_solves(computations(compiled))) == {is_small}

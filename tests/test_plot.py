@@ -79,3 +79,17 @@ def test_what_is_missing_is_named(batch, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         jaxgp.plot.path(batch)
+
+
+def test_a_plan_has_an_axis_for_each_entry_with_its_bounds():
+    states = {"at": np.zeros((3, 5, 2)), "speed": np.ones((3, 5))}
+    x = {"states": states, "controls": np.arange(12.0).reshape(3, 4)}
+    plans = jaxgp.Plan(x, *[np.zeros(3)] * 4, None)
+    limits = jaxgp.Box(ub={"at": [1.0, 2.0], "speed": None}), jaxgp.Box(-np.arange(4.0), 20.0)
+    axes = jaxgp.plot.plan(plans, *limits, dt=0.5)
+    assert [ax.get_ylabel() for ax in axes] == ["at[0]", "at[1]", "speed", "u"]
+    np.testing.assert_array_equal(
+        axes[1].lines[-1].get_xydata(), [[0.5, 2], [1, 2], [1.5, 2], [2, 2]]
+    )
+    np.testing.assert_array_equal(axes[3].lines[1].get_ydata(), [4, 5, 6, 7, 7])
+    np.testing.assert_array_equal(axes[3].lines[3].get_ydata(), [0, -1, -2, -3, -3])

@@ -29,8 +29,16 @@ SOLVERS = [
     slow(entry.over_curve, jaxgp.Barrier()),
     slow(entry.over_simplex, jaxgp.ProximalNewton()),
     (entry.fit, jaxgp.LevenbergMarquardt()),
+    (entry.plan, jaxgp.MultipleShooting()),
 ]
-ENTRY_POINTS = [entry.qp, entry.lp, entry.over_simplex, entry.over_curve, entry.projection]
+ENTRY_POINTS = [
+    entry.qp,
+    entry.lp,
+    entry.over_simplex,
+    entry.over_curve,
+    entry.projection,
+    entry.plan,
+]
 name_of = lambda value: getattr(value, "__name__", type(value).__name__)
 
 

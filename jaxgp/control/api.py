@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from jaxgp.control.inputs import Shapes, read_plan, read_problem
 from jaxgp.control.plan import Plan
-from jaxgp.control.problem import Functions
 from jaxgp.control.shooting import MultipleShooting
 from jaxgp.control.solve import Guess, solve_plan
 from jaxgp.core.derivatives import Derivative, Implicit
@@ -101,20 +100,25 @@ def optimal_control(
     options = Options(solver, tol, max_steps, derivative, bool(history), bool(progress), budget)
     check_options("optimal_control", options, warm_start)
     if not isinstance(solver, MultipleShooting | None):
-        raise TypeError(f"solver must be jaxgp.MultipleShooting() for optimal_control, but is {solver!r}.")
+        raise TypeError(
+            f"solver must be jaxgp.MultipleShooting() for optimal_control, but is {solver!r}."
+        )
     if not isinstance(derivative, Implicit | None):
         raise ValueError(
-            "optimal_control takes only derivative=Implicit(). To train through a few steps, pass budget=."
+            "optimal_control takes only derivative=Implicit(). "
+            "To train through a few steps, pass budget=."
         )
     x0 = as_start("x0", x0, controls, stages, args)
     dtype = jax.tree.leaves(x0)[0].dtype
     controls = jax.tree.map(lambda leaf: leaf.astype(dtype), as_point("controls", controls))
     shapes = Shapes.of(x0, controls)
-    functions: Any = Functions(dynamics, cost, final_cost, state_ineq, ineq, final_eq)
+    functions = dynamics, cost, final_cost, state_ineq, ineq, final_eq
     problem = read_problem(shapes, functions, stages, args, (control_bounds, state_bounds), elastic)
     guess = Guess(
         shapes.rows("controls", controls, shapes.control, shapes.horizon),
-        None if states is None else shapes.rows("states", as_point("states", states), x0, shapes.horizon),
+        None
+        if states is None
+        else shapes.rows("states", as_point("states", states), x0, shapes.horizon),
         None if warm_start is None else read_plan(problem, shapes, warm_start),
     )
     options = options.replace(

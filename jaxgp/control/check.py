@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgp.control.problem import Limits, Local
+from jaxgp.control.problem import Local
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.linalg.kkt.riccati import RiccatiKKT
 from jaxgp.smooth.checks.residual import Errors, with_rows
@@ -17,7 +17,7 @@ from jaxgp.smooth.checks.scale import (
 
 
 def errors(
-    local: Local, y: jax.Array, limits: Limits, kkt: RiccatiKKT, least: jax.Array, noise: jax.Array
+    local: Local, y: jax.Array, kkt: RiccatiKKT, least: jax.Array, noise: jax.Array
 ) -> Errors:
     """How far the point and the multipliers `y` are from optimal.
 
@@ -25,7 +25,7 @@ def errors(
     rounding that each row has shown.
     """
     scale, left = _scale(local, y, kkt, least, noise), jnp.abs(local.gradient + y @ local.rows)
-    rooms = y - limits.least, limits.most - y
+    rooms = y - local.limits.least, local.limits.most - y
     return with_rows((left / scale.slope, left), local.values, rooms, scale)
 
 
@@ -40,7 +40,9 @@ def rounding_shown(before: Local, after: Local) -> jax.Array:
     is_there = after.limits.most > after.limits.least
     unexplained = jnp.abs(after.values - before.values - first) - jnp.abs(second - first)
     most = epsilon(step) ** STALLED_ROUNDING_POWER
-    return largest(jnp.where(is_there & (unexplained > 0) & (unexplained < most), unexplained, 0), 0)
+    return largest(
+        jnp.where(is_there & (unexplained > 0) & (unexplained < most), unexplained, 0), 0
+    )
 
 
 def _scale(
@@ -49,7 +51,7 @@ def _scale(
     """A variable's length is its largest over the horizon, so that one may decay to zero."""
     share, root = ROUNDING_ERRORS * epsilon(y) / DEFAULT_TOL[y.dtype], kkt.stiffness**0.5
     size, rows = largest(local.x, 0), abs(local.rows)
-    extent = jnp.maximum(largest(size * root), least)
+    extent = jnp.maximum(jnp.maximum(largest(size * root), least), jnp.finfo(y.dtype).tiny ** 0.25)
     blur = ROUNDING_ERRORS * noise / DEFAULT_TOL[y.dtype]
     length = jnp.broadcast_to(jnp.maximum(size, share * extent / root), local.x.shape)
 

@@ -16,7 +16,7 @@ from jaxgp.implicit.failures import moving_part, zero_unless
 from jaxgp.linalg.kkt.riccati import Blocks, RiccatiKKT, StageRows
 from jaxgp.tracing.closures import linearizer
 from jaxgp.xla import control
-from jaxgp.xla.batching import chunked
+from jaxgp.xla.batching import chunked, in_lockstep
 
 
 class Answer(NamedTuple):
@@ -41,8 +41,7 @@ def face_at(problem: Problem, answer: Answer, is_curved: bool = True) -> Face:
     hessian = local.hessian.blocks
     if is_curved and not problem.is_affine:
         hessian += problem.curvature(answer.x, answer.y)
-    tight = (local.limits.least < answer.y) & (answer.y < local.limits.most)
-    return Face(Blocks(hessian), local.rows, tight)
+    return Face(Blocks(hessian), local.rows, local.limits.are_around(answer.y))
 
 
 def gains(problem: Problem, answer: Answer, kkt: RiccatiKKT, is_curved: bool) -> jax.Array:
@@ -51,7 +50,7 @@ def gains(problem: Problem, answer: Answer, kkt: RiccatiKKT, is_curved: bool) ->
     def compute(problem: Problem, answer: Answer, kkt: RiccatiKKT) -> jax.Array:
         return kkt.on_face(*face_at(problem, answer, is_curved)).gains()[:-1]
 
-    return chunked(compute, 1)(*lax.stop_gradient((problem, answer, kkt)))
+    return in_lockstep(compute, 1)(*lax.stop_gradient((problem, answer, kkt)))
 
 
 @jax.custom_jvp
@@ -76,7 +75,9 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 
     def project(u: jax.Array, theta: Any) -> jax.Array:
         x, y = split(u)
-        return jnp.hstack([x, jnp.where(face.tight, y, jnp.where(is_loose, rebuild(theta).elastic, 0))])
+        return jnp.hstack(
+            [x, jnp.where(face.tight, y, jnp.where(is_loose, rebuild(theta).elastic, 0))]
+        )
 
     def on_face(right: jax.Array) -> jax.Array:
         found = _solve_on_face(kkt, face, *split(zero_unless(solved, right)))

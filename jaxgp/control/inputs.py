@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.control.plan import Plan
-from jaxgp.control.problem import Functions, Problem
+from jaxgp.control.problem import Functions, Problem, joined
 from jaxgp.core.inputs import as_array, require_range, widen_to_infinity
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import seal, unseal
@@ -33,7 +33,8 @@ class Shapes(NamedTuple):
         lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(controls)}
         if len(lengths) != 1 or lengths & {(), (0,)}:
             raise ValueError(
-                f"controls must have a leading axis with an entry for each step, but has {outline(controls)}."
+                "controls must have a leading axis with an entry for each step, "
+                f"but has {outline(controls)}."
             )
         return cls(x0, jax.tree.map(lambda leaf: leaf[0], controls), lengths.pop()[0])
 
@@ -41,7 +42,9 @@ class Shapes(NamedTuple):
         """A pytree with a leading axis as a matrix, checked against the pytree for one stage."""
         wanted = jax.tree.map(lambda a: jax.ShapeDtypeStruct((length, *a.shape), a.dtype), like)
         if outline(tree) != outline(wanted):
-            raise ValueError(f"{name} must have the shapes {outline(wanted)}, but has {outline(tree)}.")
+            raise ValueError(
+                f"{name} must have the shapes {outline(wanted)}, but has {outline(tree)}."
+            )
         return jax.vmap(lambda one: ravel(one)[0])(seal(tree)).astype(self.dtype)
 
     @property
@@ -51,39 +54,33 @@ class Shapes(NamedTuple):
 
 
 def read_problem(
-    shapes: Shapes, functions: Functions, stages: PyTree, args: Any, boxes: tuple[Any, Any], elastic: Any
+    shapes: Shapes, functions: tuple, stages: PyTree, args: Any, boxes: tuple, elastic: Any
 ) -> Problem:
-    """The flat program, for the user's own `functions`, of which all but the first two may be None."""
+    """The flat program. `functions` are the user's, in the order of `Functions`."""
     x0, stages = ravel(shapes.state)[0], _read_stages(stages, shapes)
-    (u_lb, u_ub), (x_lb, x_ub) = (
-        _read_bounds(name, box, like, shapes)
-        for name, box, like in zip(("control_bounds", "state_bounds"), boxes, shapes[1::-1], strict=True)
-    )
-    join = lambda u, x, fill: jnp.hstack(
-        [jnp.pad(u, ((0, 1), (0, 0)), constant_values=fill), jnp.pad(x, ((1, 0), (0, 0)), constant_values=fill)]
-    )
-    if isinstance(elastic, bool):
-        raise TypeError("elastic is the weight of the penalty. Pass a number, such as 100.0.")
-    if elastic is not None:
-        require_range("the penalty", "weight elastic", elastic, at_least=0)
-    data = x0, stages, join(u_lb, x_lb, -jnp.inf), join(u_ub, x_ub, jnp.inf)
-    data += (scalar("elastic", jnp.inf if elastic is None else elastic, x0),)
-    args = args if isinstance(args, tuple) else (args,)
+    on_controls = _read_bounds("control_bounds", boxes[0], shapes.control, shapes)
+    on_states = _read_bounds("state_bounds", boxes[1], shapes.state, shapes)
+    lb, ub = map(joined, on_controls, on_states, (-jnp.inf, jnp.inf))
+    weight, args = _read_elastic(elastic, x0), args if isinstance(args, tuple) else (args,)
+    stage = jax.tree.map(lambda leaf: leaf[0], stages)
 
     def trace(others: PyTree) -> Functions:
-        stage = jax.tree.map(lambda leaf: leaf[0], stages)
-        x = control.vary_like(jnp.zeros(len(u_lb[0]) + len(x0), x0.dtype), others)
-        pairs = functions._asdict().items()
+        x = control.vary_like(jnp.zeros_like(lb[0]), others)
+        pairs = zip(Functions._fields, functions, strict=True)
         return Functions(*(_traced(name, f, shapes, args, stage, x) for name, f in pairs))
 
     traced = trace(None)
     if jax.sharding.get_abstract_mesh().manual_axes:
         # Under shard_map a trace is typed by mesh axes, and x varies wherever the problem does.
-        traced = trace((traced, data))
-    return Problem(traced, *data, Layout.of(shapes.state), Layout.of(shapes.control))
+        traced = trace((traced, x0, stages, lb, ub, weight))
+    counts = tuple(function.program.sizes[0] for function in traced[3:])
+    layouts = Layout.of(shapes.state), Layout.of(shapes.control)
+    return Problem(traced, x0, stages, lb, ub, weight, counts, *layouts)
 
 
-def read_plan(problem: Problem, shapes: Shapes, plan: Any) -> tuple[jax.Array, jax.Array, Multipliers]:
+def read_plan(
+    problem: Problem, shapes: Shapes, plan: Any
+) -> tuple[jax.Array, jax.Array, Multipliers]:
     """The flat controls, states and multipliers of a warm start."""
     if not isinstance(plan, Plan):
         raise TypeError("warm_start must be an earlier Plan. To start from a guess, pass states=.")
@@ -91,7 +88,7 @@ def read_plan(problem: Problem, shapes: Shapes, plan: Any) -> tuple[jax.Array, j
         shapes.rows("warm_start.controls", x["controls"], shapes.control, shapes.horizon),
         shapes.rows("warm_start.states", x["states"], shapes.state, shapes.horizon + 1),
     )
-    point, (ineq, eq, bounds), counts = flat(plan.x), plan.multipliers, problem.counts()
+    point, (ineq, eq, bounds), counts = flat(plan.x), plan.multipliers, problem.counts
     wanted = (shapes.horizon, sum(counts[:2])), (shapes.horizon + 1, problem.state.size + counts[2])
     # A plan for other constraints still gives a point.
     ineq, eq = (
@@ -101,11 +98,21 @@ def read_plan(problem: Problem, shapes: Shapes, plan: Any) -> tuple[jax.Array, j
     return *point, Multipliers(ineq, eq, flat(bounds))
 
 
+def _read_elastic(elastic: Any, like: jax.Array) -> jax.Array:
+    if isinstance(elastic, bool):
+        raise TypeError("elastic is the weight of the penalty. Pass a number, such as 100.0.")
+    if elastic is not None:
+        require_range("the penalty", "weight elastic", elastic, at_least=0)
+    return scalar("elastic", jnp.inf if elastic is None else elastic, like)
+
+
 def _read_stages(stages: PyTree, shapes: Shapes) -> PyTree:
     if stages is None:
         return jnp.arange(shapes.horizon, dtype=jnp.int32)
     is_numbers = lambda node: isinstance(node, list) and all(map(np.isscalar, node))
-    read = lambda leaf: leaf if isinstance(leaf, jax.Array) else jnp.asarray(as_array("stages", leaf))
+    read = lambda leaf: (
+        leaf if isinstance(leaf, jax.Array) else jnp.asarray(as_array("stages", leaf))
+    )
     stages = jax.tree.map(read, stages, is_leaf=is_numbers)
     if any(leaf.shape[:1] != (shapes.horizon,) for leaf in jax.tree.leaves(stages)):
         raise ValueError(
@@ -130,7 +137,10 @@ def _read_bounds(name: str, box: Any, like: PyTree, shapes: Shapes) -> list[jax.
             each = spread(f"{name}' {side}", bound, stacked, missing)
             return shapes.rows(name, each, like, shapes.horizon)
 
-    return [widen_to_infinity(read(*side)) for side in (("lb", box.lb, -jnp.inf), ("ub", box.ub, jnp.inf))]
+    return [
+        widen_to_infinity(read(*side))
+        for side in (("lb", box.lb, -jnp.inf), ("ub", box.ub, jnp.inf))
+    ]
 
 
 def _traced(
@@ -146,8 +156,12 @@ def _traced(
         if function is None:
             return control.vary_like(jnp.zeros(() if is_cost else 0, x.dtype), x)
         parts = jnp.split(x, [layouts[0].size])
-        u, state = (unseal(layout.unravel(part)) for layout, part in zip(layouts, parts, strict=True))
-        given = (state,) if is_final else (state, stage) if name == "state_ineq" else (state, u, stage)
+        u, state = (
+            unseal(layout.unravel(part)) for layout, part in zip(layouts, parts, strict=True)
+        )
+        given = (
+            (state,) if is_final else (state, stage) if name == "state_ineq" else (state, u, stage)
+        )
         output = as_point(f"The output of {name}", function(*given, *args))
         if name == "dynamics" and outline(output) != outline(state):
             raise ValueError(
@@ -155,7 +169,9 @@ def _traced(
                 f"but returned {outline(output)}."
             )
         if is_cost and (not isinstance(output, jax.Array) or output.ndim):
-            raise ValueError(f"{name} must return a scalar, but returned {outline(output)}. Sum it.")
+            raise ValueError(
+                f"{name} must return a scalar, but returned {outline(output)}. Sum it."
+            )
         return control.vary_like((output if is_cost else ravel(output)[0]).astype(x.dtype), x)
 
     return hoist_differentiable(flat, None if is_final else stage, x)

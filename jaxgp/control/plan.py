@@ -52,7 +52,9 @@ class Plan(Solution):
             return jnp.moveaxis(jnp.concatenate([rows[1:], last]), 0, axis)
 
         states = jax.tree.map(lambda leaf: later(leaf, growth=1.0), self.states)
-        controls, multipliers, gains = jax.tree.map(later, (self.controls, self.multipliers, self.gains))
+        controls, multipliers, gains = jax.tree.map(
+            later, (self.controls, self.multipliers, self.gains)
+        )
         x = {"states": states, "controls": controls}
         return self.replace(x=x, multipliers=Multipliers(*multipliers), gains=gains)
 

@@ -1,6 +1,6 @@
 """The flat program of `optimal_control`, with arrays and rows as in `linalg/kkt/riccati.py`.
 
-A point has a row for each of the `N + 1` stages. The last stage's controls are padding, and stay zero.
+A point has a row for each of the `N + 1` stages. The last one's controls are padding, and zero.
 """
 
 import enum
@@ -45,8 +45,8 @@ class Functions(NamedTuple):
 class Limits(NamedTuple):
     """The least and the greatest that each row's multiplier can be.
 
-    They are 0 and infinity for an inequality, 0 and its weight for an elastic one, both infinite for
-    an equality, and both zero for a row that a stage does not have.
+    They are 0 and infinity for an inequality, 0 and its weight for an elastic one, both infinite
+    for an equality, and both zero for a row that a stage does not have.
     """
 
     least: jax.Array
@@ -55,6 +55,10 @@ class Limits(NamedTuple):
     def penalties(self, values: jax.Array) -> jax.Array:
         """The largest product of each row's value with a multiplier within finite limits."""
         return jnp.where(values > 0, self.most, self.least) * values
+
+    def are_around(self, y: jax.Array) -> jax.Array:
+        """Which multipliers lie strictly between their limits, so that their rows are tight."""
+        return (self.least < y) & (y < self.most)
 
     def finite(self) -> "Limits":
         """The limits of the elastic rows alone."""
@@ -76,6 +80,11 @@ class Local(NamedTuple):
     rows: StageRows
     limits: Limits
 
+    @property
+    def value(self) -> jax.Array:
+        """The cost, with the penalty on elastic rows."""
+        return self.cost + self.limits.finite().penalties(self.values).sum()
+
 
 class Problem(Module):
     """Minimize `cost(x)`, plus the penalty on elastic rows, with each other row within its limit.
@@ -84,6 +93,7 @@ class Problem(Module):
         x0: The flat first state.
         lb: With `ub`, the bounds for each stage. Those of the first state are infinite.
         elastic: The weight on each state bound and inequality, which is infinite if they are hard.
+        counts: The rows of `state_ineq`, `ineq` and `final_eq`.
     """
 
     functions: Functions
@@ -92,6 +102,7 @@ class Problem(Module):
     lb: jax.Array
     ub: jax.Array
     elastic: jax.Array
+    counts: tuple[int, ...] = static()
     state: Layout = static()
     control: Layout = static()
 
@@ -101,18 +112,14 @@ class Problem(Module):
         return running.sum() + self._last(Traced.__call__, self.functions.final_cost, x)[0]
 
     def values(self, x: jax.Array) -> jax.Array:
-        """Those of all rows. An inequality at minus infinity is one that the stage does not have."""
+        """Those of all rows. An inequality at minus infinity is one that the stage lacks."""
         return self._values(x, self._on_rows(Traced.__call__, x))
-
-    def counts(self) -> list[int]:
-        """The rows of `state_ineq`, `ineq` and `final_eq`."""
-        return [function.program.jaxpr.outvars[0].aval.size for function in self.functions[3:]]
 
     def kinds(self) -> np.ndarray:
         """The `Kind` of each row of a stage."""
         bounds = [self.control.size, self.state.size] * 2
         order = [*Kind, Kind.CONTROL_BOUND, Kind.STATE_BOUND]
-        return np.repeat(order, [self.state.size, *self.counts(), *bounds])
+        return np.repeat(order, [self.state.size, *self.counts, *bounds])
 
     def limits(self, values: jax.Array) -> Limits:
         """Those of the rows that have these values."""
@@ -141,15 +148,27 @@ class Problem(Module):
         running = self._each(_second_order, self.functions.cost, x[:-1])
         final = self._last(_second_order, self.functions.final_cost, x)
         costs, gradient, hessian = map(jnp.concatenate, zip(running, final, strict=True))
-        values, rows = self._values(x, outputs), (jacobians[0], jnp.hstack(jacobians[1:]))
-        limits, rows = self.limits(values), StageRows(*map(Blocks, rows))
-        return Local(x, costs.sum(), gradient, Blocks(hessian), present(values, limits), rows, limits)
+        rows = StageRows(Blocks(jacobians[0]), Blocks(jnp.hstack(jacobians[1:])))
+        limits = self.limits(values := self._values(x, outputs))
+        return Local(
+            x, costs.sum(), gradient, Blocks(hessian), present(values, limits), rows, limits
+        )
 
     def curvature(self, x: jax.Array, y: jax.Array) -> jax.Array:
         """The rows' part of the Hessian of the Lagrangian, for the multipliers `y`."""
-        costates, *general, _ = cut(y, *np.cumsum([self.state.size, *self.counts()]))
+        costates, *general, _ = cut(y, *np.cumsum([self.state.size, *self.counts]))
         weights = costates[1:], general[0][1:], general[1][:-1], general[2][-1]
-        return sum(self._on_rows(_weighted_hessian, x, *zip(*[weights], strict=True)))
+        return functools.reduce(
+            jnp.add, self._on_rows(_weighted_hessian, x, [[w] for w in weights])
+        )
+
+    @property
+    def has_empty_bounds(self) -> jax.Array:
+        """Whether hard bounds leave some variable no value."""
+        is_hard = (np.arange(self.lb.shape[1]) < self.control.size) | (self.elastic == jnp.inf)
+        return (
+            ((self.lb > self.ub) & is_hard) | (self.lb == jnp.inf) | (self.ub == -jnp.inf)
+        ).any()
 
     @property
     def is_affine(self) -> bool:
@@ -157,9 +176,9 @@ class Problem(Module):
         own = self.functions
         return all(is_affine(function.program) for function in (own.dynamics, *own[3:]))
 
-    def _on_rows(self, compute: Callable, x: jax.Array, *extras: tuple) -> list[Any]:
+    def _on_rows(self, compute: Callable, x: jax.Array, extras: Sequence = ((),) * 4) -> list[Any]:
         """`compute` for the dynamics and each kind of general row, padded to all of the stages."""
-        own, extras, horizon = self.functions, extras or [()] * 4, len(x) - 1
+        own, horizon = self.functions, len(x) - 1
         parts = [
             (self._each(compute, own.dynamics, x[:-1], *extras[0]), (0, 1)),
             (self._each(compute, own.state_ineq, x[1:], *extras[1]), (1, 0)),
@@ -184,7 +203,9 @@ class Problem(Module):
 
 def _derivative(function: Traced, part: Callable, x: jax.Array) -> tuple[Any, Any]:
     value, product = linearizer([function])(part, x)
-    return value, jax.vmap(product, out_axes=-1)(control.vary_like(jnp.eye(len(x), dtype=x.dtype), x))
+    return value, jax.vmap(product, out_axes=-1)(
+        control.vary_like(jnp.eye(len(x), dtype=x.dtype), x)
+    )
 
 
 def _by_stage(compute: Callable) -> Callable:
@@ -193,7 +214,9 @@ def _by_stage(compute: Callable) -> Callable:
 
 
 @_by_stage
-def _value_and_jacobian(function: Traced, stage: PyTree, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _value_and_jacobian(
+    function: Traced, stage: PyTree, x: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     return _derivative(function, functools.partial(function, stage), x)
 
 
@@ -204,8 +227,16 @@ def _second_order(cost: Traced, stage: PyTree, x: jax.Array) -> tuple[jax.Array,
 
 
 @_by_stage
-def _weighted_hessian(function: Traced, stage: PyTree, x: jax.Array, weights: jax.Array) -> jax.Array:
+def _weighted_hessian(
+    function: Traced, stage: PyTree, x: jax.Array, weights: jax.Array
+) -> jax.Array:
     return _derivative(function, jax.grad(lambda x: weights @ function(stage, x)), x)[1]
+
+
+def joined(controls: jax.Array, states: jax.Array, fill: float = 0.0) -> jax.Array:
+    """A point from `N` controls and the last `N` or all `N + 1` states."""
+    pad = lambda rows, ends: jnp.pad(rows, (ends, (0, 0)), constant_values=fill)
+    return jnp.hstack([pad(controls, (0, 1)), pad(states, (len(controls) + 1 - len(states), 0))])
 
 
 def present(values: jax.Array, limits: Limits) -> jax.Array:

@@ -1,6 +1,5 @@
 """The compiled part of `optimal_control`: find the start, run, and build the `Plan`."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ from jax import lax
 
 from jaxgp.control import derivative, loop
 from jaxgp.control.plan import Plan
-from jaxgp.control.problem import Problem
+from jaxgp.control.problem import Problem, joined
 from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.module import PyTree
 from jaxgp.core.run_options import Options
@@ -21,7 +20,7 @@ from jaxgp.xla.batching import in_lockstep
 
 
 class Guess(NamedTuple):
-    """The flat controls, states 1 to `N` if they were given, and an earlier plan if there is one."""
+    """The flat controls, and any states 1 to `N` or earlier plan that the user gave."""
 
     controls: jax.Array
     states: jax.Array | None
@@ -46,10 +45,11 @@ def solve_plan(problem: Problem, guess: Guess, options: Options) -> Plan:
         steps=end.steps,
         residual=residual,
         multipliers=_multipliers(problem, y),
-        history=end.history and History(end.history.columns | {"x": _trajectory(problem, end.history.x)}),
+        history=end.history
+        and History(end.history.columns | {"x": _trajectory(problem, end.history.x)}),
         certificate=Certificate(*conflict, direction=jnp.zeros(0, x.dtype)),
         solver=type(options.solver).__name__,
-        nonlinear=True,
+        nonlinear=not problem.is_affine,
         gains=gains,
     )
 
@@ -66,15 +66,17 @@ def _start(problem: Problem, guess: Guess) -> tuple[jax.Array, jax.Array]:
     if states is None:
         # Only after a failure is the guess beside a warm start used, so it is not worth a rollout.
         states = _held(problem, controls) if guess.earlier else _rollout(problem, controls)
-    x = _joined(controls, jnp.vstack([problem.x0, states]))
+    x = joined(controls, states)
     y = jnp.zeros_like(problem.values(x))
     if guess.earlier is None:
         return problem.inside(x), y
-    *point, (ineq, eq, bounds) = guess.earlier
-    warm, signed, (first, second, _) = _joined(*point), _joined(*bounds), problem.counts()
+    controls, states, (ineq, eq, bounds) = guess.earlier
+    warm, signed, first = joined(controls, states), joined(*bounds), problem.counts[0]
     general = jnp.pad(ineq[:, :first], ((1, 0), (0, 0))), jnp.pad(ineq[:, first:], ((0, 1), (0, 0)))
     costates, final = cut(eq, problem.state.size)
-    earlier = jnp.hstack([costates, *general, final, jnp.maximum(-signed, 0), jnp.maximum(signed, 0)])
+    earlier = jnp.hstack(
+        [costates, *general, final, jnp.maximum(-signed, 0), jnp.maximum(signed, 0)]
+    )
     # A failed solve leaves NaN, and a loop of warm starts must recover from it.
     is_usable = jnp.isfinite(warm).all() & jnp.isfinite(earlier).all()
     return problem.inside(jnp.where(is_usable, warm, x)), jnp.where(is_usable, earlier, y)
@@ -89,7 +91,9 @@ def _rollout(problem: Problem, controls: jax.Array) -> jax.Array:
 
     def step(state: jax.Array, given: PyTree) -> tuple[jax.Array, jax.Array]:
         stage, u, lb, ub = given
-        reached = problem.functions.dynamics(stage, control.vary_like(jnp.append(u, state), problem))
+        reached = problem.functions.dynamics(
+            stage, control.vary_like(jnp.append(u, state), problem)
+        )
         return (jnp.clip(reached, lb, ub),) * 2
 
     bounds = (bound[1:, problem.control.size :] for bound in (problem.lb, problem.ub))
@@ -97,10 +101,6 @@ def _rollout(problem: Problem, controls: jax.Array) -> jax.Array:
     first = jnp.maximum(largest(jnp.append(problem.x0, states[0])), 1)
     is_tame = largest(states) <= first / epsilon(states) ** 0.5
     return jnp.where(is_tame, states, _held(problem, controls))
-
-
-def _joined(controls: jax.Array, states: jax.Array) -> jax.Array:
-    return jnp.hstack([jnp.pad(controls, ((0, 1), (0, 0))), states])
 
 
 def _trajectory(problem: Problem, x: jax.Array) -> dict[str, PyTree]:
@@ -112,7 +112,7 @@ def _trajectory(problem: Problem, x: jax.Array) -> dict[str, PyTree]:
 
 
 def _multipliers(problem: Problem, y: jax.Array) -> Multipliers:
-    sizes = [problem.state.size, *problem.counts(), problem.lb.shape[1]]
+    sizes = [problem.state.size, *problem.counts, problem.lb.shape[1]]
     ends = [sum(sizes[: k + 1]) for k in range(len(sizes))]
     costates, on_states, on_steps, final, lower, upper = cut(y, *ends)
     ineq, eq = jnp.hstack([on_states[1:], on_steps[:-1]]), jnp.hstack([costates, final])

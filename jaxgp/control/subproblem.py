@@ -23,8 +23,8 @@ from jaxgp.xla import control
 
 # A guess that takes more mends than this is cycling. The barrier takes a dozen steps, as a rule.
 MOST_MENDS, MOST_BARRIER_STEPS = 10, 60
-# The barrier ends once the smaller of each pair is below this power of epsilon, in its unit.
-SEPARATED_POWERS = 0.2, 0.5
+# The barrier gives a guess when the smaller of each pair falls below epsilon to each of these.
+SEPARATED_POWERS = 0.2, 0.5, 0.8
 # The first mends may change more rows than the one before. The rows of a face must hold to this
 # power of epsilon.
 FREE_MENDS, HOLDING_POWER = 4, 0.3
@@ -57,10 +57,6 @@ class Subproblem(NamedTuple):
         """The gradient of the Lagrangian, and the rows' values."""
         return self.P @ d + self.q + y @ self.C, self.values + self.C @ d
 
-    def is_between(self, y: jax.Array) -> jax.Array:
-        """Which multipliers lie strictly between their limits, so that their rows are tight."""
-        return (self.limits.least < y) & (y < self.limits.most)
-
 
 class Guess(NamedTuple):
     """A step and its multipliers, and whether they are known to be the solution."""
@@ -89,7 +85,9 @@ def solve(qp: Subproblem, y: jax.Array, is_wanted: jax.Array) -> Guess:
 
     def attempt(now: Attempt) -> Attempt:
         guess, interior, count = now
-        interior = _follow_path(qp, interior, jnp.where(guess.is_solved, jnp.inf, accuracies[count]))
+        interior = _follow_path(
+            qp, interior, jnp.where(guess.is_solved, jnp.inf, accuracies[count])
+        )
         guess = select(count > 0, _guess_at(qp, interior), guess)
         mended = _mended(qp, guess)
         return select(mended.is_solved, mended, guess), interior, count + 1
@@ -112,7 +110,7 @@ class _Mending(NamedTuple):
 
 
 def _mended(qp: Subproblem, guess: Guess) -> Guess:
-    """Solve on the face; release the rows whose multipliers pass a limit, and hold violated ones."""
+    """Solve on the face; release rows whose multipliers pass a limit, and hold violated ones."""
     (least, most), eps, size = qp.limits, epsilon(guess.y), qp.kkt.size
 
     def improve(factored: Riccati, now: _Mending) -> _Mending:
@@ -131,15 +129,21 @@ def _mended(qp: Subproblem, guess: Guess) -> Guess:
     def mend(last: tuple[_Mending, jax.Array]) -> tuple[_Mending, jax.Array]:
         (before, count), y = last, jnp.clip(last[0].y, least, most)
         factored = qp.kkt.on_face(qp.P, qp.C, before.tight)
-        start = before._replace(y=y, left=qp.left(before.d, y), error=unknown, refines=jnp.array(True))
-        now = control.while_loop(lambda now: now.refines, functools.partial(improve, factored), start)
+        start = before._replace(
+            y=y, left=qp.left(before.d, y), error=unknown, refines=jnp.array(True)
+        )
+        now = control.while_loop(
+            lambda now: now.refines, functools.partial(improve, factored), start
+        )
         is_cycling = (now.changes >= before.changes) & (count >= FREE_MENDS)
         return now, jnp.where(is_cycling | ~holds(now), MOST_MENDS, count + 1)
 
     # A face whose rows conflict has no solution, which shows in what is left of them.
     holds = lambda now: now.error <= eps**HOLDING_POWER * qp.reach
     unknown, changes = jnp.full_like(qp.reach, jnp.inf), (~guess.is_solved).astype(jnp.int32)
-    first = _Mending(*guess[:2], guess[:2], unknown, qp.is_between(guess.y), changes, guess.is_solved)
+    first = _Mending(
+        *guess[:2], guess[:2], unknown, qp.limits.are_around(guess.y), changes, guess.is_solved
+    )
     goes_on = lambda last: (last[0].changes > 0) & (last[1] < MOST_MENDS)
     end = control.while_loop(goes_on, mend, (first, jnp.int32(0)))[0]
     return Guess(end.d, jnp.clip(end.y, least, most), (end.changes == 0) & holds(end))
@@ -165,10 +169,10 @@ def _follow_path(qp: Subproblem, start: _Interior, accuracy: jax.Array) -> _Inte
         factored = qp.kkt.factor(qp.P, qp.C, 0.0, softness)
         mu = quotient(jnp.sum(at.s * at.z), has_pair.sum(dtype=at.s.dtype))
 
-        def aim(_: jax.Array, last: _Interior) -> _Interior:
+        def aim(turn: jax.Array, last: _Interior) -> _Interior:
             """The predictor follows no step at all, and the corrector follows the predictor."""
             sigma, trust = mehrotra.corrector(at.s, at.z, last.s, last.z)
-            products = jnp.where(_ > 0, sigma * mu - trust * last.s * last.z, 0)
+            products = jnp.where(turn > 0, sigma * mu - trust * last.s * last.z, 0)
             pulls = products * inverse
             dd, dy = factored.solve(-forces, pulls[1] - pulls[0] - values)
             dz = jnp.stack([dy, -dy]) * has_pair
@@ -182,7 +186,9 @@ def _follow_path(qp: Subproblem, start: _Interior, accuracy: jax.Array) -> _Inte
         return select(jnp.isfinite(error), new, at), count + 1, error
 
     goes_on = lambda now: (now[2] > accuracy) & (now[1] < MOST_BARRIER_STEPS)
-    return control.while_loop(goes_on, step, (start, jnp.int32(0), jnp.full_like(accuracy, jnp.inf)))[0]
+    return control.while_loop(
+        goes_on, step, (start, jnp.int32(0), jnp.full_like(accuracy, jnp.inf))
+    )[0]
 
 
 def _guess_at(qp: Subproblem, at: _Interior) -> Guess:

@@ -8,6 +8,9 @@ from jaxgp.core.arrays import diagonal, largest, quotient
 from jaxgp.linalg.kkt.riccati import RiccatiKKT
 from jaxgp.xla import control
 
+# The steps over which a move is followed, beyond those that reach every state.
+EXTRA_STEPS = 8
+
 
 def kkt_for(problem: Problem, local: Local) -> RiccatiKKT:
     """The solver of the Newton systems, with a curvature for each variable and its rows' units."""
@@ -34,13 +37,18 @@ def _stiffness(problem: Problem, local: Local) -> jax.Array:
     own = largest(jnp.maximum(jnp.abs(jax.vmap(diagonal)(local.hessian.blocks)), slope), 0)
     effects = largest(local.rows.dynamics.blocks, 0) ** 2
 
-    def spread(_: jax.Array, known: jax.Array) -> jax.Array:
-        downstream = known[count:] @ effects
-        room = effects @ quotient(known > 0, known)
-        upstream = jnp.pad(quotient(room > 0, room), (count, 0))
-        return jnp.where(known > 0, known, jnp.where(downstream > 0, downstream, upstream))
+    def pass_back(_: jax.Array, known: jax.Array) -> jax.Array:
+        return jnp.where(known > 0, known, known[count:] @ effects)
 
-    known = control.repeat(len(own), spread, own)
+    def pass_on(_: jax.Array, room: jax.Array) -> jax.Array:
+        """A state that costs nothing is as soft as what has moved it over several steps."""
+        moved = crossing @ room + room[count:]
+        return jnp.where(known > 0, room, jnp.pad(moved, (count, 0)))
+
+    crossing = effects * (1 - jnp.eye(len(effects), len(own), count, dtype=own.dtype))
+    known = control.repeat(len(own), pass_back, own)
+    room = control.repeat(len(own) + EXTRA_STEPS, pass_on, quotient(known > 0, known))
+    known = quotient(room > 0, room)
     known = jnp.where(known > 0, known, 1 / jnp.maximum(largest(local.x, 0), 1) ** 2)
     # A control that costs next to nothing is still as stiff as the states that it moves.
     return jnp.maximum(known, jnp.where(jnp.arange(len(own)) < count, known[count:] @ effects, 0))

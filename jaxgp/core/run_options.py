@@ -47,7 +47,11 @@ class Options(Module):
     def reported(self, status: jax.Array) -> jax.Array:
         """The status for the user. Under a budget, any point that fails the check is one kind."""
         stalled = status == Status.STALLED
-        return first_status((stalled, Status.MAX_STEPS), otherwise=status) if self.has_budget else status
+        return (
+            first_status((stalled, Status.MAX_STEPS), otherwise=status)
+            if self.has_budget
+            else status
+        )
 
     def has_derivative(self, status: jax.Array) -> jax.Array:
         """Whether a solve that ended so has its implicit derivative, and not zero."""

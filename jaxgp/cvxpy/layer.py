@@ -156,9 +156,7 @@ class Layer:
             return x, inner.status
         value = self._sign * inner.value
         value = jnp.exp(jnp.where(found, value, 0)) if self._gp else value
-        value = jnp.where(
-            is_answer, value, jax.lax.stop_gradient(jnp.where(found, value, jnp.nan))
-        )
+        value = jnp.where(is_answer, value, jax.lax.stop_gradient(jnp.where(found, value, jnp.nan)))
         memory = {"x": inner.x, "memory": inner.memory}
         return inner.replace(x=x, value=value, memory=memory), inner.status
 

@@ -19,7 +19,11 @@ def transposed_times(left: jax.Array, right: jax.Array) -> jax.Array:
     """`left' @ right`. A tiny product is twice as fast as one sum as it is by rows."""
     if left.size * right.size >= LIBRARY_REDUCTION * len(left):
         return left.T @ right
-    return jnp.sum(jnp.expand_dims(left, range(left.ndim, left.ndim + right.ndim - 1)) * jnp.expand_dims(right, range(1, left.ndim)), 0)
+    return jnp.sum(
+        jnp.expand_dims(left, range(left.ndim, left.ndim + right.ndim - 1))
+        * jnp.expand_dims(right, range(1, left.ndim)),
+        0,
+    )
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:

@@ -52,7 +52,10 @@ def run(
     watch, history = _iterate(problem, monitor, monitor.begin(state), options)
     watch = watch._replace(status=monitor.confirm(*lax.stop_gradient((watch, state.x))))
     point = watch.state._replace(own=None) if options.unrolled else watch.best.point
-    point, residual = point._replace(status=options.reported(watch.status)), watch.best.errors.residual
+    point, residual = (
+        point._replace(status=options.reported(watch.status)),
+        watch.best.errors.residual,
+    )
     steps, memory = _counted_steps(watch, options), solver.memory(watch.state)
     has_conflict = problem.by_rows and problem.is_nonlinear
     conflict = conflicting_rows(problem, solver, first, watch.state) if has_conflict else None

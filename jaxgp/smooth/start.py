@@ -111,9 +111,19 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
     # In a large problem some variables start small by chance, so less is read into that.
     least = NEGLIGIBLE if problem.sparsity else PLAIN_SIZES[0]
     is_plain = (sizes > least * _guess(problem)) & (sizes < PLAIN_SIZES[1])
+    if problem.sparsity:
+        is_plain |= (sizes < _guess(problem)) & _is_plain_to_objective(problem, state, sizes)
     # Linear rows cannot mislead about a large start, whose rounding the check must allow for.
     plain = _guess(problem) if problem.is_nonlinear else jnp.maximum(_guess(problem), given)
     return jnp.where(is_plain & problem.by_rows, plain, sizes)
+
+
+def _is_plain_to_objective(problem: Problem, state: State, sizes: jax.Array) -> jax.Array:
+    """Whether the objective's curvature shows a plain unit, as for a state that has settled."""
+    bends = jnp.abs(jax.jvp(problem.gradient, (state.x,), (sizes * pattern(sizes, 0),))[1])
+    energy = jnp.maximum(jnp.abs(state.value), largest(bends * jnp.abs(state.x)))
+    felt = jnp.sqrt(energy * sizes / bends)
+    return (felt > PLAIN_SIZES[0] * _guess(problem)) & (felt < PLAIN_SIZES[1])
 
 
 def _guess(problem: Problem) -> jax.Array:

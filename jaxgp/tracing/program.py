@@ -37,6 +37,7 @@ class Program:
 
     Attributes:
         outputs: The structure of the results.
+        sizes: The number of entries in each.
         forward: Whether its derivatives are to be built in forward mode.
         length: The number of operations.
         work: How many numbers they compute, or infinity if any is in a loop.
@@ -50,6 +51,7 @@ class Program:
         names = [operation_of(eqn)[0] for eqn in equations_in(jaxpr)]
         uses = lambda prefix: any(name.startswith(prefix) for name in set(names))
         self.jaxpr, self.outputs, self.forward, self.length = jaxpr, outputs, forward, len(names)
+        self.sizes = [getattr(var.aval, "size", 0) for var in jaxpr.outvars]
         self.has_loop, self.reverse_only = uses("while"), uses("custom_vjp")
         self.has_custom_rules = forward or self.reverse_only or uses("custom_jvp")
         self.has_kinks = not KINKS.isdisjoint(names)

@@ -63,7 +63,9 @@ def chunked(function: Function, width: int, prepare: Function | None = None) -> 
 
 
 def in_lockstep(function: Function, width: int) -> Function:
-    """`chunked`, for long sums, which XLA vectorizes over a chunk and not in a whole loop."""
+    """`chunked` but never whole: for long sums, which XLA vectorizes only over a chunk, and for a
+    long program whose parts are whole, which as one function would compile twice as long.
+    """
     function = own_settings(jax.jit(function))
     return _with_rule(function, function, width)
 

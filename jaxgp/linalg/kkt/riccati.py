@@ -115,7 +115,10 @@ class Riccati(NamedTuple):
 
     def gains(self) -> jax.Array:
         """The derivative of each stage's controls in its state."""
-        count, unit = self.stages.pivots.shape[1], jnp.eye(self.rows.states, dtype=self.weights.dtype)
+        count, unit = (
+            self.stages.pivots.shape[1],
+            jnp.eye(self.rows.states, dtype=self.weights.dtype),
+        )
         column = lambda stage, state: stage.controlled(0 * stage.pivots, state)[:count]
         return jax.vmap(jax.vmap(column, (None, 0), 1), (0, None))(self.stages, unit)
 
@@ -147,7 +150,9 @@ class RiccatiKKT(KKT):
         weights = 1 / (dual + floor * self.compliance)
         _, general, lower, upper = C.parts(weights)
         diagonal = primal + floor * self.stiffness + lower + upper
-        return Riccati(_factor(P.blocks, C.dynamics.blocks, C.general.blocks, diagonal, general), C, weights)
+        return Riccati(
+            _factor(P.blocks, C.dynamics.blocks, C.general.blocks, diagonal, general), C, weights
+        )
 
     def on_face(self, P: Blocks, C: StageRows, active: jax.Array) -> Riccati:
         """`factor`, with the `active` rows tight and the others free."""
@@ -163,7 +168,9 @@ class RiccatiKKT(KKT):
             (x, z), before, count, _ = now
             dx, dz = factored.solve(top - P @ x - z @ C, jnp.where(active, bottom - C @ x, 0))
             x, z, size = x + dx, z + dz, self.size(dx, dz)
-            helps = (size < _STAGNANT * before) & (size > epsilon(x) ** FLOOR_POWER * self.size(x, z))
+            helps = (size < _STAGNANT * before) & (
+                size > epsilon(x) ** FLOOR_POWER * self.size(x, z)
+            )
             return (x, z), size, count + 1, (helps | (count == 0)) & (count < _MOST_REFINEMENTS)
 
         zero, unknown = (jnp.zeros_like(top), jnp.zeros_like(bottom)), jnp.array(jnp.inf, top.dtype)

@@ -17,6 +17,7 @@ from jaxgp.linalg import matrices
 from jaxgp.linalg.kkt.base import Unknowns
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.reductions import fold
+from jaxgp.smooth.checks.scale import ROUNDING_ERRORS
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 
@@ -94,6 +95,11 @@ class BarrierModel(NamedTuple):
     def present_misses(self, at: Interior) -> jax.Array:
         """`misses` at this point."""
         return self.parts(self.gaps + at.s)[0]
+
+    def rounding(self) -> jax.Array:
+        """The norm of `misses` that rounding alone can leave."""
+        terms = abs(self.jacobian) @ jnp.abs(self.state.x / self.problem.typical)
+        return ROUNDING_ERRORS * epsilon(terms) * jnp.linalg.norm(terms)
 
     def change(self, step: Newton) -> jax.Array:
         """That of `misses` over a step, to first order."""

@@ -233,7 +233,7 @@ def _search(
     # Rows that are met to the tolerance need no restoring, however rough their values are.
     is_misled &= largest(misses) > problem.tol
     funnel = select(is_misled & (at.relaxation == 0), funnel.closed(reached), funnel)
-    width = jnp.where(escapes, jnp.inf, funnel.width)
+    width = jnp.where(escapes, jnp.inf, jnp.maximum(funnel.width, model.rounding()))
     return trial, reached, funnel._replace(width=width, escapes=funnel.escapes + escapes)
 
 
