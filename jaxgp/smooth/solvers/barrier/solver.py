@@ -109,7 +109,12 @@ class Barrier(Solver):
             state.has_passed & (step.shift > eps**0.25),
             is_solved & (at.relaxation > 0),
         )
-        escapes = (is_saddle | is_stuck) & (funnel.escapes < len(ESCAPES))
+        # Rounding can also end the search for feasibility, which a fresh start may not need.
+        has_failed, can_escape = (
+            (at.relaxation > 0) & (state.step_size == 0),
+            funnel.escapes < len(ESCAPES),
+        )
+        escapes = (is_saddle | is_stuck | has_failed) & can_escape
         trial, reached, funnel = _search(model, at, step, funnel, escapes)
 
         own = own._replace(
@@ -121,7 +126,12 @@ class Barrier(Solver):
         own = _with_next_purpose(own, reached, escapes)
         status = first_status(
             (is_stuck & ~escapes & ~funnel.was_feasible, Status.INFEASIBLE),
-            ((is_stuck | ~trial.accepted) & ~own.restarts & (at.relaxation > 0), Status.STALLED),
+            (
+                (is_stuck | (~trial.accepted & (has_failed | ~can_escape)))
+                & ~own.restarts
+                & (at.relaxation > 0),
+                Status.STALLED,
+            ),
         )
         ineq, eq = _multipliers(model, own.interior)
         return state.at(trial.sample)._replace(
