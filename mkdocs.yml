@@ -36,7 +36,7 @@ plugins:
             show_bases: false
             heading_level: 3
             # The other members serve the solvers, and may change between releases.
-            filters: ["^(project|solve_projection|contains|bounds|states|controls|shifted|success|message)$"]
+            filters: ["^(project|solve_projection|contains|bounds|names|correlation|states|controls|shifted|success|message)$"]
             docstring_options:
               warn_missing_types: false
 validation:

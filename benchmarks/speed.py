@@ -21,6 +21,7 @@ from benchmarks import (
     cone_cases,
     control_cases,
     fitting_cases,
+    large_fit_cases,
     qp_cases,
     smooth_cases,
     sparse_cases,
@@ -53,6 +54,11 @@ ROWS = [
     Row("decay_residuals", "jit(vmap(least_squares))", "jaxgp", "scipy", "SciPy"),
     Row("decay_in_jax", "jit(vmap(least_squares))", "jaxgp", "optimistix", "Optimistix"),
     Row("sparse_codes", "batch(minimize)", "jaxgp", "sklearn", "scikit-learn"),
+    Row("lasso_path", "jit(scan(minimize))", "jaxgp", "sklearn", "scikit-learn"),
+    Row("logistic_path", "jit(scan(minimize))", "jaxgp", "sklearn", "liblinear"),
+    Row("backtest", "jit(scan(minimize))", "jaxgp", "cvxpy", "CVXPY on Clarabel"),
+    Row("backtest_gradient", "jit(grad(...))", "jaxgp", "", "none"),
+    Row("bundle_adjustment", "jit(least_squares)", "jaxgp", "scipy", "SciPy"),
     Row("simplex_points", "jit(vmap(project))", "jaxgp", "optax", "optax"),
     Row("torsion", "jit(minimize)", "jaxgp", "scipy", "SciPy"),
     Row("drifting_qp", "jit(solve_qp), warm", "jaxgp_warm", "daqp_warm", "DAQP"),
@@ -104,7 +110,7 @@ def build(workload, contestant, seed):
         case = getattr(layer_cases, workload)(seed)
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
     makers = vars(smooth_cases) | vars(sparse_cases) | vars(cone_cases) | vars(fitting_cases)
-    makers |= vars(control_cases)
+    makers |= vars(control_cases) | vars(large_fit_cases)
     if make := makers.get(workload):
         case = make(*(() if workload == "torsion" else (seed,)))
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy

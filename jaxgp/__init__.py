@@ -10,9 +10,10 @@ from jaxgp.control.shooting import MultipleShooting
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
-from jaxgp.fitting.api import least_squares
+from jaxgp.fitting.api import least_squares, maximum_likelihood
 from jaxgp.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxgp.fitting.result import Fit
+from jaxgp.lagrangian import Lagrangian, LagrangianState
 from jaxgp.linalg.structured import Operator, Sparse
 from jaxgp.penalties.base import Penalty
 from jaxgp.penalties.norms import L1, GroupL2
@@ -94,6 +95,8 @@ __all__ = [
     "L1",
     "L1Ball",
     "L2Ball",
+    "Lagrangian",
+    "LagrangianState",
     "LevenbergMarquardt",
     "Manifold",
     "Monotone",
@@ -134,6 +137,7 @@ __all__ = [
     "from_checkpoint",
     "keep_within",
     "least_squares",
+    "maximum_likelihood",
     "minimize",
     "optimal_control",
     "plot",

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.core.frames import without_pandas
 from jaxgp.core.inputs import require_count
 from jaxgp.core.module import PyTree
 from jaxgp.core.progress import ProgressBar, open_bar
@@ -104,7 +105,7 @@ class _Call:
 
 
 def _split(fn: Callable[..., PyTree], arguments: PyTree, in_axes: PyTree) -> tuple[_Call, Any, Any]:
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = jax.tree.flatten(without_pandas(arguments))
     axes: list[int | None] = []
     try:
         spread = lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part)))

@@ -71,6 +71,11 @@ def test_the_learned_penalties_lower_the_test_error():
     assert after < before
 
 
+def test_the_fair_classifier_keeps_its_cap():
+    free, capped = figures(r"gap ([\d.]+)", "fair_classifier.py")
+    assert free > 0.2 and capped < 0.07
+
+
 def test_learning_the_dynamics_brings_the_plans_nearer_the_expert():
     before, after = figures(r"loss ([\d.]+)", "learned_dynamics.py")
     assert after < before

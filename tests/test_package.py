@@ -31,6 +31,7 @@ LAYERS = [
     "batch",
     "checkpoints",
     "training",
+    "lagrangian",
     "trace",
     "plot",
     "moved",

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgp.control.plan import Plan
 from jaxgp.control.problem import Functions, Problem, joined
+from jaxgp.core.frames import call_with_data
 from jaxgp.core.inputs import as_array, require_range, widen_to_infinity
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import seal, unseal
@@ -162,7 +163,7 @@ def _traced(
         given = (
             (state,) if is_final else (state, stage) if name == "state_ineq" else (state, u, stage)
         )
-        output = as_point(f"The output of {name}", function(*given, *args))
+        output = as_point(f"The output of {name}", call_with_data(function, given, args))
         if name == "dynamics" and outline(output) != outline(state):
             raise ValueError(
                 f"dynamics must return the next state, with the shapes of x0, {outline(state)}, "

@@ -156,7 +156,7 @@ def advance(
         )
 
     goes_on = lambda last: ~last[1] & (last[0] > SHRINK**MOST_CUTS) & is_wanted
-    first = jnp.array(1 / SHRINK, d.dtype), jnp.array(False), slope, slope
+    first: tuple[jax.Array, ...] = jnp.array(1 / SHRINK, d.dtype), jnp.array(False), slope, slope
     size, is_accepted, rise, violation = control.while_loop(goes_on, attempt, first)
     # The costates move as far as the point. The other multipliers tell the face, and move in full.
     new = jnp.where(qp.limits.least == -jnp.inf, y + size * (new - y), new)

@@ -150,6 +150,18 @@ class Solution(Module):
             for status, count in counts.items()
         )
 
+    @property
+    def is_readable(self) -> bool:
+        """Whether the numbers are known here, as they are not under `jit`, `vmap` or `grad`."""
+        return all(map(_is_known, (self.status, self.value)))
+
+    @property
+    def summary(self) -> str:
+        """The status by name or, for a batch, how often each occurs."""
+        counts = _count_statuses(self.status) or {}
+        labels = [_label(status, count, self.status) for status, count in counts.items()]
+        return ", ".join(labels) or str(self.status)
+
     def __getitem__(self, index: Any) -> "Solution":
         if isinstance(index, str | tuple) or not np.ndim(self.status):
             raise TypeError("One index picks from a batch. Read a field by name, as in solution.x.")
@@ -177,10 +189,8 @@ class Solution(Module):
             return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
-        counts = _count_statuses(self.status)
         shown = {name: _brief(getattr(self, name)) for name in ("x", "value", "residual", "steps")}
-        labels = [_label(status, count, self.status) for status, count in (counts or {}).items()]
-        shown = {"status": ", ".join(labels) or str(self.status), **shown, "solver": self.solver}
+        shown = {"status": self.summary, **shown, "solver": self.solver}
         lines = "".join(f"  {name}={value},\n" for name, value in shown.items())
         return f"{type(self).__name__}(\n{lines})"
 

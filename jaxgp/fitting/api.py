@@ -1,4 +1,4 @@
-"""`least_squares`."""
+"""`least_squares` and `maximum_likelihood`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +15,11 @@ from jaxgp.core.settings import full_precision
 from jaxgp.core.solution import Solution
 from jaxgp.fitting.losses import LOSSES, SumOfLosses
 from jaxgp.fitting.result import Fit
-from jaxgp.fitting.solve import solve_fit
+from jaxgp.fitting.solve import solve_fit, solve_likelihood
+from jaxgp.fitting.sparse_jacobian import with_pattern
 from jaxgp.sets.base import scalar
 from jaxgp.sets.points import ravel
-from jaxgp.smooth.inputs import REMEDIES, flat_function, read_request
+from jaxgp.smooth.inputs import REMEDIES, as_value, flat_function, read_request
 from jaxgp.smooth.method import Solver
 from jaxgp.smooth.solve import launch
 
@@ -82,7 +83,46 @@ def least_squares(
 
     options = Options(solver, tol, max_steps, derivative, history, progress, budget)
     problem = objective_at, x0, constraint, penalty, args
-    return launch(solve_fit, read_request("least_squares", *problem, options, warm_start))
+    request = read_request("least_squares", *problem, options, warm_start)
+    return launch(solve_fit, with_pattern(request))
+
+
+@full_precision
+@explain_keywords(REMEDIES)
+def maximum_likelihood(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    constraint: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    budget: int | None = None,
+    derivative: Derivative | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Fit:
+    """Minimize the negative log-likelihood `fun(x, *args)`, summed over the data, and not averaged.
+
+    The arguments are those of `minimize`. The covariance is the inverse Hessian on the active face.
+    It is infinite for parameters along which that is flat, and NaN if it curves down.
+
+    Examples:
+        >>> counts = jnp.array([2.0, 4.0, 3.0])
+        >>> poisson = lambda rate: jnp.sum(rate - counts * jnp.log(rate))
+        >>> fit = jaxgp.maximum_likelihood(poisson, 1.0, jaxgp.Box(1e-9))
+        >>> print(fit.x.round(6), fit.standard_errors.round(6))
+        3.0 1.0
+    """
+    objective_at = lambda point: flat_function(fun, point, args, has_aux, as_value)
+    options = Options(solver, tol, max_steps, derivative, history, progress, budget)
+    problem = objective_at, x0, constraint, None, args
+    return launch(
+        solve_likelihood, read_request("maximum_likelihood", *problem, options, warm_start)
+    )
 
 
 def _as_residuals(output: PyTree) -> jax.Array:

@@ -8,7 +8,9 @@ from jax import lax
 
 from jaxgp.core.arrays import diagonal, epsilon, largest, quotient
 from jaxgp.fitting.gauss_newton import has_dense_jacobian, linearized
+from jaxgp.fitting.sparse_jacobian import Factorable
 from jaxgp.fitting.tangents import dimension, free_entries, tangent_projector
+from jaxgp.linalg import matrices
 from jaxgp.linalg.krylov.lanczos import pattern
 from jaxgp.linalg.pseudoinverse import pseudoinverse
 from jaxgp.smooth.face import Face
@@ -19,9 +21,9 @@ LARGEST_COVARIANCE = 2000
 
 
 class ErrorBars(NamedTuple):
-    """The fields of a `Fit`, on the flat point. A fit that is too large has only a variance."""
+    """The fields of a `Fit`, on the flat point. A large fit lacks the covariance, or both."""
 
-    variance: jax.Array
+    variance: jax.Array | None
     covariance: jax.Array | None
     standard_errors: jax.Array | None
 
@@ -30,6 +32,8 @@ def error_bars(problem: Problem, x: jax.Array, face: Face) -> ErrorBars:
     """The error bars at `x`, with the loss's curvature as weights, as in SciPy's `curve_fit`."""
     objective, eps = problem.objective, epsilon(x)
     if not has_dense_jacobian(problem, LARGEST_COVARIANCE):
+        if objective.pattern and problem.is_separable and not face.rows.size:
+            return _by_sparse_factor(*lax.stop_gradient((problem, x)), face)
         freedom = _freedom_by_products(*lax.stop_gradient((problem, x)), face)
         value = objective.total(objective.residuals(problem.varying(x)))
         return ErrorBars(_variance(value, freedom), None, None)
@@ -50,6 +54,13 @@ def error_bars(problem: Problem, x: jax.Array, face: Face) -> ErrorBars:
 
     spread = basis @ inverse
     covariance = jnp.where(jnp.isinf(variance), 0, variance) * (spread @ spread.T)
+    return with_unknown(variance, covariance, is_unknown)
+
+
+def with_unknown(
+    variance: jax.Array | None, covariance: jax.Array, is_unknown: jax.Array
+) -> ErrorBars:
+    """The error bars, with infinity for the parameters that the data do not determine."""
     squares = diagonal(covariance)
     errors = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
     covariance = jnp.where(is_unknown[:, None] & is_unknown, jnp.inf, covariance)
@@ -73,6 +84,15 @@ def _on_face(
     # Across the face the Jacobian is only rounding, which these rows keep from passing for rank.
     stacked = jnp.vstack([jacobian, jnp.eye(x.size, dtype=x.dtype) - projector])
     return basis, jacobian, pseudoinverse(stacked)[:, : len(jacobian)]
+
+
+def _by_sparse_factor(problem: Problem, x: jax.Array, face: Face) -> ErrorBars:
+    model = Factorable(problem, x, epsilon(x))
+    spreads, rank = model.spreads(free_entries(problem, x, face))
+    count = _measurements(model.residuals, matrices.largest(model.jacobian, 1) > 0)
+    variance = _variance(problem.objective.total(model.residuals), count - rank)
+    errors = jnp.where(spreads > 0, jnp.sqrt(variance * spreads), 0)
+    return ErrorBars(variance, None, jnp.where(jnp.isinf(spreads), jnp.inf, errors))
 
 
 def _freedom_by_products(problem: Problem, x: jax.Array, face: Face) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The matrix `J'J` of the weighted residuals: dense, or by products when it would be large."""
+"""The matrix `J'J` of the weighted residuals: dense, sparse, or by products if it is large."""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import diagonal, epsilon
 from jaxgp.core.size import MAX_ENTRIES
 from jaxgp.fitting.losses import SumOfLosses
+from jaxgp.fitting.sparse_jacobian import Factorable
 from jaxgp.linalg.definite import solve_damped
 from jaxgp.linalg.krylov.conjugate_gradients import conjugate_gradients
 from jaxgp.linalg.krylov.lanczos import pattern
@@ -87,6 +88,11 @@ class MatrixFree:
         return unit * end.x
 
 
-def gauss_newton(problem: Problem, x: jax.Array, least_share: jax.Array) -> Dense | MatrixFree:
+Model = Dense | Factorable | MatrixFree
+
+
+def gauss_newton(problem: Problem, x: jax.Array, least_share: jax.Array) -> Model:
     """The form of `J'J` that suits the problem's size, with the weights of `SumOfLosses`."""
+    if problem.objective.pattern and not (problem.is_composite and has_dense_jacobian(problem)):
+        return Factorable(problem, x, least_share)
     return (Dense if has_dense_jacobian(problem) else MatrixFree)(problem, x, least_share)

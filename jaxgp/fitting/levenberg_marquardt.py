@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import PyTree
 from jaxgp.core.status import Status, first_status
-from jaxgp.fitting.gauss_newton import Dense, MatrixFree, gauss_newton, has_dense_jacobian
+from jaxgp.fitting.gauss_newton import Dense, Model, gauss_newton, has_dense_jacobian
 from jaxgp.fitting.losses import SumOfLosses
+from jaxgp.fitting.sparse_jacobian import RIDGE_POWER
 from jaxgp.fitting.subproblem import minimize_model
 from jaxgp.fitting.trust_region import LEAST_RADIUS, Region
 from jaxgp.fitting.valley import Level, is_in_valley
@@ -24,6 +25,8 @@ from jaxgp.xla import control
 
 # Marquardt's first damping, which is small beside the diagonal.
 FIRST_DAMPING = 1e-3
+# A sparse fit has far softer directions, and would spend its first steps only to lower that.
+FIRST_SPARSE_DAMPING = 1e-7
 # The damping changes by a factor within this range, by how well the model foretold the fall.
 DAMPING_CHANGE = (0.1, 2.0)
 # Rounding in the gradient moves x along a null space, by about its size at one epsilon of damping.
@@ -44,7 +47,6 @@ BEND_PROBE, LARGEST_BEND = 0.1, 0.5
 # If the undamped step fails, a trial lasts until the damping has had time to fade.
 DAMPED_TRIALS = 8
 
-Model = Dense | MatrixFree
 # A function of the size of the step.
 Path = Callable[[jax.Array], jax.Array]
 
@@ -79,8 +81,9 @@ class LevenbergMarquardt(Solver):
     lands on it exactly, and a long run bends its steps along the valley (Transtrum and Sethna,
     2012). On any other set, or with a penalty, each step minimizes the model with them.
 
-    Where `J'J` has lost the digits, the step comes from a QR factorization. Past 1,000 variables
-    it comes from products with `J` and `J'`. The history has `damping`.
+    Where `J'J` has lost the digits, the step comes from a QR factorization. A large, sparse
+    Jacobian is found and factored. Past 1,000 variables, the step for any other comes from products
+    with `J` and `J'`. The history has `damping`.
 
     Examples:
         >>> solver = jaxgp.LevenbergMarquardt()
@@ -111,7 +114,8 @@ class LevenbergMarquardt(Solver):
 
     def init(self, problem: Problem, state: State) -> State:
         """Begin with a little damping."""
-        damping, radius = (jnp.full_like(state.value, v) for v in (FIRST_DAMPING, LEAST_RADIUS))
+        first = FIRST_SPARSE_DAMPING if problem.objective.pattern else FIRST_DAMPING
+        damping, radius = (jnp.full_like(state.value, v) for v in (first, LEAST_RADIUS))
         norms, level = jnp.zeros_like(state.x), Level(state.x, state.x, state.value)
         return state._replace(
             own=Own(damping, radius, norms, jnp.int32(0), level, jnp.array(False))
@@ -165,7 +169,8 @@ class LevenbergMarquardt(Solver):
 
 
 def _sees_valleys(problem: Problem) -> bool:
-    return problem.is_box and problem.has_hessian and has_dense_jacobian(problem)
+    is_dense = has_dense_jacobian(problem) and not problem.objective.pattern
+    return problem.is_box and problem.has_hessian and is_dense
 
 
 def _metric(problem: Problem, state: State, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -175,6 +180,8 @@ def _metric(problem: Problem, state: State, norms: jax.Array) -> tuple[jax.Array
     energy = jnp.where(energy > 0, energy, 1)
     eps = epsilon(energy)
     least = LEAST_DAMPING * eps * jnp.maximum(jnp.sqrt(state.value / energy), eps)
+    if problem.objective.pattern:
+        least = jnp.maximum(least, eps**RIDGE_POWER)
     return jnp.where(norms > 0, norms, energy / sizes**2), least
 
 

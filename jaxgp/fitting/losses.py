@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.module import Module, PyTree, static
+from jaxgp.linalg.sparse.coloring import Coloring
 from jaxgp.tracing.closures import Traced
 from jaxgp.tracing.singular import call_past_singularities
 
@@ -20,11 +21,12 @@ LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
 
 
 class SumOfLosses(Module):
-    """An objective for `minimize`, which also shows its residuals."""
+    """An objective for `minimize`, which also shows its residuals and their Jacobian's pattern."""
 
     function: Traced
     scale: jax.Array
     loss: str = static()
+    pattern: Coloring | None = static(default=None)
 
     def __call__(self, x: jax.Array) -> tuple[jax.Array, PyTree]:
         residuals, aux = call_past_singularities(self.function, x)

@@ -1,4 +1,6 @@
-"""The compiled part of `least_squares`: pick the solver, run it, and add the error bars."""
+"""The compiled part of a fit: pick the solver, run it, and add the error bars."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +8,8 @@ import jax.numpy as jnp
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.status import has_point
-from jaxgp.fitting.covariance import error_bars
+from jaxgp.fitting import covariance, likelihood
+from jaxgp.fitting.covariance import ErrorBars
 from jaxgp.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxgp.fitting.result import Fit
 from jaxgp.implicit.failures import cut_off_unless
@@ -21,17 +24,28 @@ from jaxgp.smooth.solve import Request, solve_with_face
 @own_settings
 def solve_fit(request: Request) -> Fit:
     """Solve a fit whose input has been checked, and whose closures have been hoisted."""
-    problem = request.problem()
-    solver = request.options.solver or _default_solver(problem)
-    options = request.options.replace(solver=solver)
-    solution, face = solve_with_face(request._replace(options=options))
+    solver = request.options.solver or _default_solver(request.problem())
+    return _with_error_bars(request, solver, lambda *at: covariance.error_bars(*at[:3]))
 
+
+@jax.jit
+@own_settings
+def solve_likelihood(request: Request) -> Fit:
+    """Likewise, for `maximum_likelihood`."""
+    solver = request.options.solver or default_solver(request.problem())
+    return _with_error_bars(request, solver, likelihood.error_bars)
+
+
+def _with_error_bars(request: Request, solver: Solver, error_bars: Callable[..., ErrorBars]) -> Fit:
+    problem, options = request.problem(), request.options.replace(solver=solver)
+    solution, face = solve_with_face(request._replace(options=options))
     problem = cut_off_unless(solution.success, problem.with_rows() if solver.uses_rows else problem)
-    bars = error_bars(problem, cut_off_unless(solution.success, ravel(solution.x)[0]), face)
+    x = cut_off_unless(solution.success, ravel(solution.x)[0])
+    bars = error_bars(problem, x, face, solution)
     or_nan = lambda leaf: jnp.where(has_point(solution.status), leaf, jnp.nan)
-    variance, covariance, errors = jax.tree.map(or_nan, cut_off_unless(solution.success, bars))
+    variance, matrix, errors = jax.tree.map(or_nan, cut_off_unless(solution.success, bars))
     shaped: PyTree = None if errors is None else problem.layout.unravel(errors)
-    return Fit(**vars(solution), variance=variance, covariance=covariance, standard_errors=shaped)
+    return Fit(**vars(solution), variance=variance, covariance=matrix, standard_errors=shaped)
 
 
 def _default_solver(problem: Problem) -> Solver:

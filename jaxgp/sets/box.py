@@ -16,8 +16,8 @@ class Box(Set):
     """The points with `lb <= x <= ub`. The projection is `min(max(y, lb), ub)`.
 
     Attributes:
-        lb: A scalar, an array, or a pytree prefix of the point. `None`, infinity and any size of
-            1e20 or more mean no bound.
+        lb: A scalar, an array, or a pytree prefix of the point. `None`, infinity, any size of
+            1e20 or more, and a key that a dictionary leaves out mean no bound.
         ub: Likewise. It may equal `lb`, which fixes the entry.
 
     Examples:

@@ -16,8 +16,9 @@ from jaxgp.implicit.conditions import Conditions
 from jaxgp.implicit.inverses import dense_inverse
 from jaxgp.linalg.krylov.minres import minres
 from jaxgp.sets.base import with_derivative_of
+from jaxgp.sets.piecewise import Piecewise
 from jaxgp.sets.splitting import balanced_stiffness, minimize_quadratic
-from jaxgp.sets.terms import Lifted, Terms
+from jaxgp.sets.terms import Lifted, Member, Terms
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
 
@@ -71,6 +72,21 @@ def _lifted(terms: Terms, step: jax.Array) -> Lifted:
 
 
 def _run(terms: Terms, y: jax.Array, step: jax.Array) -> Joint:
+    if (piecewise := Piecewise.of(terms)) is None:
+        return _by_splitting(terms, y, step, jnp.array(True))
+    lifted, found = _lifted(terms, step), piecewise.nearest(y, step)
+    penalty, cap, bounds = piecewise.forces(found, (y - found.x) / step)
+    own = [(cap if isinstance(part, Member) else penalty)[part.entries] for part in terms.parts]
+    forces = jnp.concatenate([*own, bounds, found.weights[:-1]]) * lifted.units
+    exact = Joint(
+        found.x, forces, lifted.lift(found.x / lifted.unit), jnp.zeros_like(y), found.is_solved
+    )
+    return control.only_if(
+        ~exact.solved, lambda: _by_splitting(terms, y, step, ~exact.solved), exact
+    )
+
+
+def _by_splitting(terms: Terms, y: jax.Array, step: jax.Array, running: jax.Array) -> Joint:
     lifted = _lifted(terms, step)
     start, unit = y / lifted.unit, lifted.unit
     x, forces, copies, error, gap = minimize_quadratic(
@@ -79,7 +95,7 @@ def _run(terms: Terms, y: jax.Array, step: jax.Array) -> Joint:
         jnp.zeros_like(y),
         lambda v: v,
         FIRST_STIFFNESS,
-        jnp.array(True),
+        running,
         y.size <= LARGEST_FACTORED,
     )
     size = jnp.maximum(largest(start), largest(x / unit))

@@ -103,7 +103,7 @@ def matrix_shape(owner: str, point: PyTree, *, square: bool = False) -> tuple[in
 def spread(name: str, values: PyTree, point: PyTree, missing: float = np.nan) -> PyTree:
     """Broadcast a scalar, an array or a pytree prefix to the structure and shapes of `point`.
 
-    `None` stands for `missing`.
+    `None` stands for `missing`, and so does a key that is left out, unless that is NaN.
     """
     if isinstance(point, jax.Array):
         return _spread_to_array(name, values, point, missing)
@@ -117,12 +117,28 @@ def spread(name: str, values: PyTree, point: PyTree, missing: float = np.nan) ->
             flat, unravel = ravel(point)
             return unravel(_spread_to_array(name, values, flat, missing))
         return structure.unflatten([spread(name, values, part, missing) for part in parts])
+    if isinstance(values, dict) and isinstance(point, dict) and not np.isnan(missing):
+        if unknown := [key for key in values if key not in point]:
+            raise ValueError(
+                f"{name} names {unknown[0]!r}, which the point (x0) lacks. It has {list(point)}."
+            )
+        return structure.unflatten(
+            [spread(name, values.get(key), point[key], missing) for key in _keys_of(point)]
+        )
     given, given_structure = children(values)
     both_sequences = isinstance(values, list | tuple) and isinstance(point, list | tuple)
     if len(given) != len(parts) or not (given_structure == structure or both_sequences):
         raise _mismatch(name, values, point)
     pairs = zip(given, parts, strict=True)
     return structure.unflatten([spread(name, value, part, missing) for value, part in pairs])
+
+
+def _keys_of(point: dict) -> list[Any]:
+    """The keys, in the order of the children."""
+    visits = iter([False])
+    return [
+        path[0].key for path, _ in jax.tree.leaves_with_path(point, lambda _: next(visits, True))
+    ]
 
 
 def _spread_to_array(name: str, values: PyTree, point: jax.Array, missing: float) -> jax.Array:

@@ -70,6 +70,7 @@ class _State(NamedTuple):
     last_gap: jax.Array
     error: jax.Array
     steps: jax.Array
+    products: jax.Array
     is_empty: jax.Array
     running: jax.Array
 
@@ -82,11 +83,12 @@ def minimize_quadratic(
     stiffness: float,
     running: jax.Array,
     is_dense: bool,
+    most_products: int = MOST_STEPS * MOST_PRODUCTS,
 ) -> Outcome:
     """Minimize from `start`, where the quadratic has this gradient. All are in `lifted`'s units.
 
     The first `stiffness` should be near the least curvature, or steps creep along a curved set. If
-    `is_dense`, Newton's matrix is built and factored.
+    `is_dense`, Newton's matrix is built and factored. If not, the run ends after `most_products`.
     """
     eps, form = epsilon(start), lifted.terms.form
 
@@ -104,7 +106,7 @@ def minimize_quadratic(
         normal = lambda v: v - jnp.nan_to_num(derivative(v)) / lifted.units
         matrix = lambda d: hessian(d) + stiffness * lifted.pull(normal(lifted.lift(d)))
         before = look(x, proxes)
-        direction = _solve(matrix, -before.gradient, now.running, is_dense)
+        direction, products = _solve(matrix, -before.gradient, now.running, is_dense)
         along = lambda size: look(x + size * direction, prox(shifted(x + size * direction)))
         after = _line_minimum(along, before, direction, now.running)
         size = largest(jnp.concatenate([after.x, shifted(after.x)]))
@@ -118,7 +120,9 @@ def minimize_quadratic(
             running=stiffness < eps**USUAL_STIFFNESS_POWER,
         )
         new = select(jnp.isfinite(direction).all(), new, retry)
-        return new._replace(running=new.running & ~new.is_empty)
+        products += now.products
+        running = new.running & ~new.is_empty & (products < most_products)
+        return new._replace(products=products, running=running)
 
     zeros, infinity = jnp.zeros_like(lifted.units), jnp.full_like(start[0], jnp.inf)
     sigma = jnp.full_like(infinity, stiffness)
@@ -129,6 +133,7 @@ def minimize_quadratic(
         sigma,
         infinity,
         infinity,
+        jnp.int32(0),
         jnp.int32(0),
         *flags,
     )
@@ -183,18 +188,21 @@ def _updated(
         last_gap=jnp.where(has_settled, gap, now.last_gap),
         error=jnp.maximum(gap, slope),
         steps=jnp.where(polishes, last_round, now.steps + 1),
+        products=now.products,
         is_empty=now.is_empty | is_apart,
         running=~is_solved & (now.steps < MOST_STEPS),
     )
 
 
-def _solve(matrix: Operator, right: jax.Array, running: jax.Array, is_dense: bool) -> jax.Array:
-    """Newton's direction, or NaN if the matrix is not positive definite."""
+def _solve(
+    matrix: Operator, right: jax.Array, running: jax.Array, is_dense: bool
+) -> tuple[jax.Array, jax.Array]:
+    """Newton's direction, which is NaN if the matrix is not definite, and the products taken."""
     if is_dense:
         identity = control.vary_like(jnp.eye(right.size, dtype=right.dtype), right)
-        return solve_if_definite(jax.vmap(matrix)(identity), right)
+        return solve_if_definite(jax.vmap(matrix)(identity), right), jnp.int32(0)
     end = conjugate_gradients(matrix, right, FORCING, MOST_PRODUCTS, running)
-    return jnp.where(end.curvature < 0, jnp.nan, end.x + 0 * right)
+    return jnp.where(end.curvature < 0, jnp.nan, end.x + 0 * right), end.steps
 
 
 def _line_minimum(

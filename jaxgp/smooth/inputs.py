@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.derivatives import Derivative, Smoothed
+from jaxgp.core.frames import call_with_data
 from jaxgp.core.inputs import is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
@@ -92,7 +93,8 @@ def flat_function(
     layout = Layout.of(point)
 
     def objective(x: jax.Array) -> tuple[jax.Array, PyTree]:
-        output = fun(unseal(layout.unravel(x)), *(args if isinstance(args, tuple) else (args,)))
+        given = (unseal(layout.unravel(x)),)
+        output = call_with_data(fun, given, args if isinstance(args, tuple) else (args,))
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError(
                 f"With has_aux=True, fun must return (value, aux), but returned {outline(output)}."
@@ -105,7 +107,8 @@ def flat_function(
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         error.add_note(
             "jaxgp traces fun. On anything that depends on x, use jax.numpy in place of numpy, "
-            "math and float(), and jnp.where in place of if."
+            "math and float(), and jnp.where in place of if. Pass a pandas "
+            "Series or DataFrame in args, or close over its to_numpy()."
         )
         raise
 

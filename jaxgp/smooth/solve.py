@@ -122,7 +122,7 @@ def _sparsity(request: Request) -> Sparsity | None:
         is_nonlinear and (is_named or (solver is None and size > LARGEST_SCALED))
     ):
         return None
-    return find_sparsity(request._replace(warm=None), insist=is_named)
+    return find_sparsity(request._replace(warm=None), is_named)
 
 
 def _in_dtype(solver: Solver, dtype: DTypeLike) -> Solver:

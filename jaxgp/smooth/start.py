@@ -28,6 +28,8 @@ SETTLED_WITH_PENALTY = 100.0
 NEGLIGIBLE = 1e-4
 # At an infeasible start, rows give unreliable sizes. Within this range, one is used instead.
 PLAIN_SIZES = 1e-2, 1e5
+# Under `Nonlinear`, a size is still at least epsilon to this power of the start.
+FAR_START_POWER = 0.15
 
 
 def first_state(problem: Problem, solver: Solver, start: Start) -> State:
@@ -93,7 +95,9 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
         extent = jnp.where(is_cramped, moved, last.extent)
         suggested = jnp.minimum(sizes * factor, extent)
         # A large probed size may only mean that a variable has little effect, so stop at one.
-        raised = jnp.clip(1, given, jnp.where(given < NEGLIGIBLE * suggested, suggested, given))
+        # A penalty leaves entries at any small size, which says as little of a unit as zero does.
+        is_negligible = (given < NEGLIGIBLE * suggested) | bool(problem.penalty)
+        raised = jnp.clip(1, given, jnp.where(is_negligible, suggested, given))
         new = jnp.where(given > 0, jnp.maximum(raised, given), suggested)
         slack = SETTLED_WITH_PENALTY if problem.penalty else SETTLED
         is_settled = (new <= slack * sizes) & (sizes <= slack * new)
@@ -113,8 +117,9 @@ def typical_sizes(problem: Problem, state: State) -> jax.Array:
     is_plain = (sizes > least * _guess(problem)) & (sizes < PLAIN_SIZES[1])
     if problem.sparsity:
         is_plain |= (sizes < _guess(problem)) & _is_plain_to_objective(problem, state, sizes)
-    # Linear rows cannot mislead about a large start, whose rounding the check must allow for.
-    plain = _guess(problem) if problem.is_nonlinear else jnp.maximum(_guess(problem), given)
+    # The check must allow for the rounding of a large start. Curved rows can mislead about it.
+    share = epsilon(given) ** FAR_START_POWER if problem.is_nonlinear else 1
+    plain = jnp.maximum(_guess(problem), share * given)
     return jnp.where(is_plain & problem.by_rows, plain, sizes)
 
 

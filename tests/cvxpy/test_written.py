@@ -57,12 +57,13 @@ def test_each_problem_of_a_sharded_batch_gets_the_gradient_of_the_form_that_solv
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(4, 12, 3)), rng.normal(size=(4, 12))
     A[:, :, 0], b[3, 0] = 1, np.nan
-    A[1, :, 1] += 1e6
+    # With less, the formed square can pass by the luck of rounding.
+    A[1, :, 1] += 4e6
     layer = regression(12, 3)
     slope = jax.vmap(jax.grad(lambda A, b: layer(A, b)[0][1], 1))
     mesh, rows = jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,)), PartitionSpec("i")
     found = jax.jit(jax.shard_map(slope, mesh=mesh, in_specs=rows, out_specs=rows))(A, b)
-    A[1, :, 1] -= 1e6
+    A[1, :, 1] -= 4e6
     assert_allclose(found[:3], np.linalg.pinv(A[:3])[:, 1], atol=1e-6)
     assert not found[3].any()
 

@@ -15,6 +15,7 @@ from jaxgp.linalg.kkt.systems import Face, System
 from jaxgp.linalg.krylov.gcr import FLOOR_POWER, gcr, solve_or_damp
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.sparse import ldl
+from jaxgp.linalg.sparse.inverse import inverse_diagonal
 from jaxgp.linalg.sparse.matrix import CACHED_PATTERNS, lay_out
 from jaxgp.linalg.sparse.plan import Plan, make_plan
 from jaxgp.linalg.sparse.segments import NOWHERE
@@ -78,6 +79,13 @@ class SparseKKT(KKT):
     ) -> Unknowns:
         return chunked(_solve_face, 1, _factor_face)((self, P, C, active), top, bottom)
 
+    def inverse_diagonal(self, C: Matrix, primal: jax.Array, dual: jax.Array) -> jax.Array:
+        """That of `(diag(primal) + C'·diag(dual)⁻¹·C)⁻¹`, with no floors under the pivots."""
+        diagonal, entries = jnp.append(primal, -dual), C.row_values.ravel()
+        entries = jnp.pad(entries, (len(self.plan.links) - len(entries), 0))
+        factor = ldl.factor(self.plan, entries, diagonal, diagonal / 2)
+        return inverse_diagonal(self.plan, factor)[: len(primal)]
+
     def is_definite(self, P: Matrix, shift: jax.Array) -> jax.Array:
         diagonal = matrices.diagonal(P) + shift
         if self.has_diagonal_P:
@@ -89,14 +97,19 @@ class SparseKKT(KKT):
         return ldl.factor(self.plan, entries, diagonal, floors).margin > 0
 
 
-def analyzed(P: Sparse, G: Sparse, A: Sparse) -> SparseKKT | None:
-    """The solver for the patterns of these matrices, or None if its factor would be too large."""
+def analyzed(P: Sparse, G: Sparse, A: Sparse, rows_first: bool = False) -> SparseKKT | None:
+    """The solver for the patterns of these matrices, or None if its factor would be too large.
+
+    `rows_first` suits rows of `G` whose pivots are never small, as in least squares.
+    """
     patterns = tuple((matrix.pattern, matrix.shape) for matrix in (P, A, G))
-    return opaque(analyze(patterns, MAX_FACTOR_BYTES))
+    return opaque(analyze(patterns, MAX_FACTOR_BYTES, rows_first))
 
 
 @functools.lru_cache(CACHED_PATTERNS)
-def analyze(patterns: tuple[tuple[Pattern, Shape], ...], most_bytes: int) -> SparseKKT | None:
+def analyze(
+    patterns: tuple[tuple[Pattern, Shape], ...], most_bytes: int, rows_first: bool = False
+) -> SparseKKT | None:
     """The entries are listed as they lie in the `row_values` of `P`, `A` and `G`.
 
     `G` may have more columns than the others, which are then zero in those.
@@ -109,7 +122,7 @@ def analyze(patterns: tuple[tuple[Pattern, Shape], ...], most_bytes: int) -> Spa
             rows = layout.rows.astype(np.int64) + sum(counts[:-1])
             is_wanted = (layout.entries != NOWHERE) & (rows > layout.columns)
             ends.append([np.where(is_wanted, end, 0).ravel() for end in (rows, layout.columns)])
-    reluctance = np.repeat([_VARIABLE, _EQUALITY, _INEQUALITY], counts)
+    reluctance = np.repeat([np.inf if rows_first else _VARIABLE, _EQUALITY, _INEQUALITY], counts)
     rows, columns = np.hstack(ends)
     plan = make_plan(rows, columns, reluctance, most_bytes)
     return plan and SparseKKT(on_device(plan), has_diagonal_P=not ends[0][0].any())

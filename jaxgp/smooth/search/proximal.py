@@ -8,17 +8,21 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import diagonal, epsilon, largest, quotient
 from jaxgp.linalg.krylov.conjugate_gradients import Operator
 from jaxgp.linalg.reductions import total
+from jaxgp.sets.piecewise import Piecewise
 from jaxgp.sets.splitting import minimize_quadratic
 from jaxgp.sets.terms import Lifted
 from jaxgp.smooth.curvature.diagonal import estimated_diagonal, first_diagonal
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
+from jaxgp.smooth.search.faces import minimize_by_faces
 from jaxgp.xla import control
 
 # Up to this many variables, splitting factors the model, so its condition costs no time.
 LARGEST_DENSE = 512
 # A model that needs more gradient steps than this is ill conditioned, and is left to splitting.
 MOST_GRADIENT_STEPS = 400
+# Splitting takes about this many products at most, so that `max_steps` bounds the time.
+MOST_PRODUCTS = 4000
 # Gradient steps end when their residual has shrunk by epsilon to this power.
 FORCING_POWER = 1 / 3
 # Or when it is within the first share of the tolerance, and the second of what it was.
@@ -37,10 +41,16 @@ def model_minimum(problem: Problem, state: State, times: Operator, damping: jax.
     `times` multiplies by `H`. The result is `x + d`, or NaN if the model is not convex.
     """
     hessian = lambda v: times(problem.varying(v)) + damping * v
-    if problem.is_split:
-        return problem.snap(_by_splitting(problem, state, hessian, state.running))
-    end, is_open = _by_gradient_steps(problem, state, hessian)
-    return control.only_if(is_open, lambda: _by_splitting(problem, state, hessian, is_open), end)
+    if not problem.is_split:
+        end, is_open = _by_gradient_steps(problem, state, hessian)
+        return control.only_if(
+            is_open, lambda: _by_splitting(problem, state, hessian, is_open), end
+        )
+    split = lambda running: problem.snap(_by_splitting(problem, state, hessian, running))
+    if (terms := Piecewise.of(problem.terms(problem.penalty))) is None:
+        return split(state.running)
+    end, is_open = minimize_by_faces(terms, state.x, state.gradient, hessian, state.running)
+    return control.only_if(is_open, lambda: split(is_open), end)
 
 
 class _Descent(NamedTuple):
@@ -119,5 +129,7 @@ def _by_splitting(
     lifted = Lifted.of(problem.terms(problem.penalty), unit)
     product = lambda v: unit * hessian(unit * v)
     model = x / unit, unit * state.gradient, product
-    end = minimize_quadratic(lifted, *model, FIRST_STIFFNESS, running, x.size <= LARGEST_DENSE)
+    end = minimize_quadratic(
+        lifted, *model, FIRST_STIFFNESS, running, x.size <= LARGEST_DENSE, MOST_PRODUCTS
+    )
     return jnp.where(jnp.isfinite(end.error), end.x, jnp.nan)

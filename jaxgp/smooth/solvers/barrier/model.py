@@ -22,7 +22,8 @@ from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 
 # Both diagonals are at least epsilon to this power, for dependent rows and flat directions.
-FLOOR_POWER = 0.6
+# In float32 that would soften tight rows too much for a run to settle, so it has a limit.
+FLOOR_POWER, HIGHEST_FLOOR = 0.6, 3e-6
 # The shifts of the Hessian, as in IPOPT: the first, the factor from one step's to the next step's
 # first, and the factor after a failure.
 FIRST_SHIFT, SHIFT_DECAY, SHIFT_GROWTH = 1e-4, 1 / 3, 8.0
@@ -158,7 +159,7 @@ class BarrierModel(NamedTuple):
         hessian = matrices.scaled(self._hessian(at), weight * columns, columns)
         jacobian = matrices.scaled(self.jacobian, rows, columns)
         primal, dual = diagonals[0] * weight * columns**2, diagonals[1] * rows**2 / weight
-        floor, kkt = epsilon(primal) ** FLOOR_POWER, self.problem.kkt
+        floor, kkt = min(epsilon(primal) ** FLOOR_POWER, HIGHEST_FLOOR), self.problem.kkt
         first = jnp.where(last_shift > 0, SHIFT_DECAY * last_shift, FIRST_SHIFT)
         growth = SHIFT_GROWTH ** jnp.arange(MOST_FACTORIZATIONS - 1, dtype=primal.dtype)
         shifts = jnp.pad(jnp.maximum(first, floor) * growth, (1, 0))

@@ -1,0 +1,111 @@
+import equinox as eqx
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from flax import nnx
+
+import jaxgp
+from jaxgp import Lagrangian
+
+STEPS, SIZE = 6000, 4
+
+
+def noisy_program(seed, curvature):
+    """A bounded QP or LP with two equal groups of rows and an equality, and SciPy's answer."""
+    rng = np.random.default_rng(seed)
+    G = np.vstack([rng.normal(size=(3, SIZE)), np.eye(SIZE), -np.eye(SIZE)])
+    q, a = rng.normal(size=(2, SIZE))
+    rows = [scipy.optimize.LinearConstraint(G, ub=1), scipy.optimize.LinearConstraint(a, 0.2, 0.2)]
+    best = scipy.optimize.minimize(
+        lambda x: curvature * x @ x / 2 + q @ x, 0 * q, constraints=rows, tol=1e-12
+    )
+    return (np.float64(curvature), q, G, a), best.x
+
+
+@jax.jit
+@jax.vmap
+def trained(data, damping):
+    curvature, q, G, a = data
+
+    def fun(x, noise):
+        loss = curvature * x @ x / 2 + (q + noise[0]) @ x
+        return loss, {"rows": (G + noise[1][None]) @ x - 1}, (a + noise[2]) @ x - 0.2
+
+    trainer = Lagrangian(fun, optax.sgd(0.03), optax.sgd(0.03), damping=damping)
+
+    def step(both, noise):
+        x, state = trainer.step(*both, noise)
+        return (x, state), (x, state.multipliers["eq"])
+
+    noises = 0.03 * jax.random.normal(jax.random.key(0), (STEPS, 3, SIZE))
+    return jax.lax.scan(step, (0 * q, trainer.init(0 * q, noises[0])), noises)[1]
+
+
+def test_the_mean_iterate_solves_noisy_programs_and_only_damped_multipliers_settle():
+    data, answers = zip(*(noisy_program(seed, seed % 2) for seed in range(8)), strict=True)
+    data, late = jax.tree.map(lambda *leaves: np.array(leaves), *data), slice(2 * STEPS // 3, None)
+    points, multipliers = trained(data, np.full(8, 40.0))
+    np.testing.assert_allclose(points[:, late].mean(1), answers, atol=0.02)
+    assert multipliers[:, late].std(1).max() < 0.05
+    assert trained(data, np.zeros(8))[1][:, late].std(1).max() > 0.15
+
+
+def capped_fit(predict):
+    def fun(model, inputs):
+        outputs = predict(model, inputs)
+        return jnp.mean((outputs - 3) ** 2), outputs.mean() - 1
+
+    return Lagrangian(fun, optax.adamw(0.02), optax.adam(0.02))
+
+
+@pytest.mark.parametrize("library", ["equinox", "linen", "nnx"])
+def test_a_model_trains_up_to_its_cap(library):
+    key, inputs = jax.random.key(0), jax.random.normal(jax.random.key(1), (16, 2), jnp.float32)
+    if library == "equinox":
+        model = eqx.nn.MLP(2, 1, 8, 1, key=key, dtype=jnp.float32)
+        predict = lambda model, inputs: jax.vmap(model)(inputs)
+    elif library == "linen":
+        model, predict = nn.Dense(1).init(key, inputs), nn.Dense(1).apply
+    else:
+        model, predict = nnx.Linear(2, 1, rngs=nnx.Rngs(0)), lambda model, inputs: model(inputs)
+    trainer = capped_fit(predict)
+    state, step = trainer.init(model, inputs), eqx.filter_jit(trainer.step)
+    for _ in range(1000):
+        model, state = step(model, state, inputs)
+    assert predict(model, inputs).mean() == pytest.approx(1, abs=0.02)
+    assert state.multipliers["ineq"] == pytest.approx(4, abs=0.1)
+
+
+def test_a_bad_minibatch_changes_nothing_a_checkpoint_resumes_and_a_set_is_kept():
+    fun = lambda p, target: (jnp.sum((p["w"] - target) ** 2), p["w"].sum() - 1)
+    optimizer = optax.chain(optax.adam(0.1), jaxgp.keep_within(jaxgp.NonNegative()))
+    trainer, target = Lagrangian(fun, optimizer, optax.adam(0.1)), jnp.array([3.0, -1.0])
+    step, params = jax.jit(trainer.step), {"w": jnp.ones(2)}
+    first = state = trainer.init(params, target)
+    for _ in range(400):
+        params, state = step(params, state, target)
+    np.testing.assert_allclose(params["w"], [1, 0], atol=1e-3)
+    same, after = step(params, state, target * jnp.nan)
+    assert np.isnan(after.loss)
+    assert eqx.tree_equal((same, after._replace(loss=state.loss)), (params, state))
+    restored = jaxgp.from_checkpoint(first, jaxgp.to_checkpoint(state))
+    assert eqx.tree_equal(step(params, restored, target), step(params, state, target))
+
+
+def test_a_step_calls_fun_once():
+    calls = []
+    trainer = Lagrangian(lambda x: calls.append(x) or (x**2, x), optax.sgd(0.1), optax.sgd(0.1))
+    trainer.step(1.0, trainer.init(1.0))
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize(
+    "fun", [lambda x: x.sum(), lambda x: (x, x), lambda x: (x.sum(), x <= 1), lambda x: (x[0],) * 4]
+)
+def test_the_wrong_outputs_show_the_form(fun):
+    with pytest.raises(TypeError, match=r"\(loss, ineq\) or \(loss, ineq, eq\)"):
+        Lagrangian(fun, optax.sgd(0.1), optax.sgd(0.1)).init(jnp.ones(2))
