@@ -25,7 +25,7 @@ from jaxgp.xla.threads import core_count
 
 BATCHES, SHORT_BATCH = (65_536, 1024), 8
 # For these, the large batch would take tens of gigabytes.
-LARGE_PROBLEMS = ("stagewise_mpc", "primal_dual_mpc")
+LARGE_PROBLEMS = ("stagewise_mpc", "primal_dual_mpc", "quadrotor")
 PEERS = {"dense_qp": "qpax", "decay_fits": "optimistix"}
 GRAPH_FLAG = "--xla_gpu_enable_command_buffer=+WHILE"
 LIMIT_SECONDS, SECONDS_A_TIMING, MOST_SECONDS_A_TIMING = 450, 0.3, 40

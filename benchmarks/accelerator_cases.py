@@ -172,13 +172,15 @@ def primal_dual_mpc(seed, batch, dtype):
 
 def quadrotor(seed, batch, dtype):
     data = workloads.quadrotor(seed, batch)
-    plan_from = control_cases.planner(data)
+    plan_from, names = control_cases.planner(data), ("states", "controls", "eq")
 
     def solve(x0):
         plan = plan_from(x0)
-        return {"plan": control_cases.answer_of(plan), "success": plan.success}
+        return dict(zip(names, control_cases.answer_of(plan), strict=False), success=plan.success)
 
-    errors = lambda answer, x0: control_cases.kkt_errors(data, x0, *answer["plan"])
+    def errors(answer, x0):
+        return control_cases.kkt_errors(data, x0, *map(answer.get, names), answer["eq"][..., :0])
+
     return Case(solve, [data["starts"].astype(dtype)], errors)
 
 

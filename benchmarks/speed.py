@@ -31,6 +31,10 @@ from benchmarks.measure import peak_mib, timed
 from benchmarks.page import DOCS, command_line, publish
 
 ACCURACY = 1e-6
+HEADER = (
+    "| Workload | Call | Peer | Times as fast | ms | First call, s | Peak, MiB | Worst error |",
+    "|---|---|---|--:|--:|--:|--:|--:|",
+)
 TURNS, SECONDS_A_TURN, SECONDS_A_ROW = 8, 0.25, 12
 
 
@@ -42,48 +46,61 @@ class Row(NamedTuple):
     peer_name: str
 
 
-ROWS = [
-    Row("dense_qp", "jit(vmap(solve_qp))", "jaxgp_vmap", "qpax_vmap", "qpax"),
-    Row("dense_qp", "batch(solve_qp)", "jaxgp_batch", "moreau_batch", "Moreau"),
-    Row("dense_qp", "jit(scan(solve_qp))", "jaxgp_scan", "daqp_loop", "DAQP"),
-    Row("projection_layer", "jit(vmap(solve_qp))", "jaxgp_vmap", "qpax_vmap", "qpax"),
-    Row("projection_layer", "batch(solve_qp)", "jaxgp_batch", "moreau_batch", "Moreau"),
-    Row("projection_layer", "jit(vmap(grad(...)))", "jaxgp_gradient", "qpax_gradient", "qpax"),
-    Row("box_least_squares", "jit(vmap(minimize))", "jaxgp", "scipy", "SciPy"),
-    Row("decay_fits", "jit(vmap(minimize))", "jaxgp", "scipy", "SciPy"),
-    Row("decay_residuals", "jit(vmap(least_squares))", "jaxgp", "scipy", "SciPy"),
-    Row("decay_in_jax", "jit(vmap(least_squares))", "jaxgp", "optimistix", "Optimistix"),
-    Row("sparse_codes", "batch(minimize)", "jaxgp", "sklearn", "scikit-learn"),
-    Row("lasso_path", "jit(scan(minimize))", "jaxgp", "sklearn", "scikit-learn"),
-    Row("logistic_path", "jit(scan(minimize))", "jaxgp", "sklearn", "liblinear"),
-    Row("backtest", "jit(scan(minimize))", "jaxgp", "cvxpy", "CVXPY on Clarabel"),
-    Row("backtest_gradient", "jit(grad(...))", "jaxgp", "", "none"),
-    Row("bundle_adjustment", "jit(least_squares)", "jaxgp", "scipy", "SciPy"),
-    Row("simplex_points", "jit(vmap(project))", "jaxgp", "optax", "optax"),
-    Row("torsion", "jit(minimize)", "jaxgp", "scipy", "SciPy"),
-    Row("drifting_qp", "jit(solve_qp), warm", "jaxgp_warm", "daqp_warm", "DAQP"),
-    Row("one_qp", "solve_qp", "jaxgp_eager", "qpax_jit", "qpax"),
-    Row("one_qp", "jit(solve_qp)", "jaxgp_jit", "qpax_jit", "qpax"),
-    Row("tiny_qp", "jit(vmap(solve_qp)), elastic", "jaxgp_elastic", "jaxgp_vmap", "hard rows"),
-    Row("cart_pole", "jit(minimize)", "jaxgp", "scipy", "SLSQP"),
-    Row("long_cart_pole", "jit(minimize)", "jaxgp", "", "none"),
-    Row("mpc_by_stages", "batch(optimal_control)", "jaxgp", "piqp", "PIQP"),
-    Row("long_mpc_by_stages", "batch(optimal_control)", "jaxgp", "piqp", "PIQP"),
-    Row("car_among_obstacles", "batch(optimal_control)", "jaxgp", "casadi", "Fatrop"),
-    Row("quadrotor", "batch(optimal_control)", "jaxgp", "casadi", "Fatrop"),
-    Row("stagewise_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
-    Row("long_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
-    Row("huge_mpc", "jit(solve_qp)", "jaxgp", "piqp", "PIQP"),
-    Row("huge_mpc_eagerly", "solve_qp", "jaxgp", "piqp", "PIQP"),
-    Row("factor_portfolio", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
-    Row("closed_loop", "jit(scan(solve_qp)), warm", "jaxgp", "piqp", "PIQP"),
-    Row("deblurring", "jit(grad(...))", "jaxgp", "", "none"),
-    Row("contact_forces", "batch(solve_qp)", "jaxgp", "clarabel", "Clarabel"),
-    Row("capped_portfolio", "batch(solve_lp)", "jaxgp", "clarabel", "Clarabel"),
-    Row("contact_layer", "batch(grad(layer))", "jaxgp", "cvxpylayers", "cvxpylayers on Moreau"),
-    Row("projection_model", "batch(layer)", "jaxgp", "jaxgp_by_hand", "`solve_qp` by hand"),
-    Row("dense_model", "batch(layer)", "jaxgp", "jaxgp_by_hand", "`solve_qp` by hand"),
-]
+JOBS = {
+    "Small QPs and projections": [
+        Row("dense_qp", "jit(vmap(solve_qp))", "jaxgp_vmap", "qpax_vmap", "qpax"),
+        Row("dense_qp", "batch(solve_qp)", "jaxgp_batch", "moreau_batch", "Moreau"),
+        Row("dense_qp", "jit(scan(solve_qp))", "jaxgp_scan", "daqp_loop", "DAQP"),
+        Row("projection_layer", "jit(vmap(solve_qp))", "jaxgp_vmap", "qpax_vmap", "qpax"),
+        Row("projection_layer", "batch(solve_qp)", "jaxgp_batch", "moreau_batch", "Moreau"),
+        Row("projection_layer", "jit(vmap(grad(...)))", "jaxgp_gradient", "qpax_gradient", "qpax"),
+        Row("simplex_points", "jit(vmap(project))", "jaxgp", "optax", "optax"),
+        Row("drifting_qp", "jit(solve_qp), warm", "jaxgp_warm", "daqp_warm", "DAQP"),
+        Row("one_qp", "solve_qp", "jaxgp_eager", "qpax_jit", "qpax"),
+        Row("one_qp", "jit(solve_qp)", "jaxgp_jit", "qpax_jit", "qpax"),
+        Row("tiny_qp", "jit(vmap(solve_qp)), elastic", "jaxgp_elastic", "jaxgp_vmap", "hard rows"),
+    ],
+    "Fits and smooth problems": [
+        Row("box_least_squares", "jit(vmap(minimize))", "jaxgp", "scipy", "SciPy"),
+        Row("decay_fits", "jit(vmap(minimize))", "jaxgp", "scipy", "SciPy"),
+        Row("decay_residuals", "jit(vmap(least_squares))", "jaxgp", "scipy", "SciPy"),
+        Row("decay_in_jax", "jit(vmap(least_squares))", "jaxgp", "optimistix", "Optimistix"),
+        Row("bundle_adjustment", "jit(least_squares)", "jaxgp", "scipy", "SciPy"),
+        Row("torsion", "jit(minimize)", "jaxgp", "scipy", "SciPy"),
+    ],
+    "Penalties": [
+        Row("sparse_codes", "batch(minimize)", "jaxgp", "sklearn", "scikit-learn"),
+        Row("lasso_path", "jit(scan(minimize))", "jaxgp", "sklearn", "scikit-learn"),
+        Row("logistic_path", "jit(scan(minimize))", "jaxgp", "sklearn", "liblinear"),
+        Row("backtest", "jit(scan(minimize))", "jaxgp", "cvxpy", "CVXPY on Clarabel"),
+        Row("backtest_gradient", "jit(grad(...))", "jaxgp", "", "none"),
+    ],
+    "Control": [
+        Row("mpc_by_stages", "batch(optimal_control)", "jaxgp", "piqp", "PIQP"),
+        Row("long_mpc_by_stages", "batch(optimal_control)", "jaxgp", "piqp", "PIQP"),
+        Row("car_among_obstacles", "batch(optimal_control)", "jaxgp", "casadi", "Fatrop"),
+        Row("quadrotor", "batch(optimal_control)", "jaxgp", "casadi", "Fatrop"),
+        Row("cart_pole", "jit(minimize)", "jaxgp", "scipy", "SLSQP"),
+        Row("long_cart_pole", "jit(minimize)", "jaxgp", "", "none"),
+    ],
+    "Sparse and matrix-free QPs": [
+        Row("stagewise_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
+        Row("long_mpc", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
+        Row("huge_mpc", "jit(solve_qp)", "jaxgp", "piqp", "PIQP"),
+        Row("huge_mpc_eagerly", "solve_qp", "jaxgp", "piqp", "PIQP"),
+        Row("factor_portfolio", "batch(solve_qp)", "jaxgp", "piqp", "PIQP"),
+        Row("closed_loop", "jit(scan(solve_qp)), warm", "jaxgp", "piqp", "PIQP"),
+        Row("deblurring", "jit(grad(...))", "jaxgp", "", "none"),
+    ],
+    "Cones and CVXPY models": [
+        Row("contact_forces", "batch(solve_qp)", "jaxgp", "clarabel", "Clarabel"),
+        Row("capped_portfolio", "batch(solve_lp)", "jaxgp", "clarabel", "Clarabel"),
+        Row("contact_layer", "batch(grad(layer))", "jaxgp", "cvxpylayers", "cvxpylayers on Moreau"),
+        Row("projection_model", "batch(layer)", "jaxgp", "jaxgp_by_hand", "`solve_qp` by hand"),
+        Row("dense_model", "batch(layer)", "jaxgp", "jaxgp_by_hand", "`solve_qp` by hand"),
+    ],
+}
+ROWS = [row for rows in JOBS.values() for row in rows]
 
 
 class Result(NamedTuple):
@@ -176,22 +193,27 @@ def accuracy_of(result):
 
 
 def table(results):
-    lines = [
-        "| Workload | Call | jaxgp, ms | Peer | Peer, ms | Times as fast | First call, s "
-        "| Peer's first call, s | Peak, MiB | Worst error | Peer's worst error |",
-        "|---|---|--:|---|--:|--:|--:|--:|--:|--:|--:|",
+    lines = []
+    for job, rows in JOBS.items():
+        if done := [row for row in rows if row in results]:
+            lines += [f"### {job}", "", *HEADER, *(line(row, *results[row]) for row in done), ""]
+    return "\n".join(lines).rstrip()
+
+
+def line(row, ours, peer=None):
+    ratio = f"**{peer.seconds / ours.seconds:.3g}**" if peer else "skipped" * bool(row.peer)
+    both = lambda show: "; ".join(show(one) for one in (ours, peer) if one)
+    cells = [
+        f"`{row.workload}`",
+        f"`{row.call}`",
+        row.peer_name,
+        ratio,
+        both(lambda one: f"{1e3 * one.seconds:,.1f}"),
+        both(lambda one: f"{one.first_call:.1f}"),
+        f"{ours.peak_mib:.0f}",
+        both(accuracy_of),
     ]
-    for row, (ours, *peers) in results.items():
-        time_and_ratio, first_call, error = "skipped | " if row.peer else " | ", "", ""
-        for peer in peers:
-            time_and_ratio = f"{1e3 * peer.seconds:,.1f} | **{peer.seconds / ours.seconds:.3g}**"
-            first_call, error = f"{peer.first_call:.1f}", accuracy_of(peer)
-        lines.append(
-            f"| `{row.workload}` | `{row.call}` | {1e3 * ours.seconds:,.1f} | {row.peer_name} "
-            f"| {time_and_ratio} | {ours.first_call:.1f} | {first_call} | {ours.peak_mib:.0f} "
-            f"| {accuracy_of(ours)} | {error} |"
-        )
-    return "\n".join(lines)
+    return f"| {' | '.join(cells)} |"
 
 
 def plot(results, path):
@@ -199,7 +221,7 @@ def plot(results, path):
 
     ratios = {row: r[1].seconds / r[0].seconds for row, r in results.items() if len(r) == 2}
     labels = [f"{row.workload}, {row.call} / {row.peer_name}" for row in ratios]
-    figure = Figure(figsize=(8, 5), layout="constrained")
+    figure = Figure(figsize=(9, 8), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh(labels, np.array(list(ratios.values())) - 1, left=1)
     axes.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios.values()], padding=3)

@@ -55,7 +55,7 @@ def plan(a, s, **options):
     step = lambda x, u, target: jnp.arcsinh(jnp.sinh(x) + u)
     cost, limit = lambda x, u, target: jnp.cosh(u - target), jaxgp.Box(ub=jnp.arcsinh(s**2 + 1))
     found = jaxgp.optimal_control(step, cost, 0 * s, 0 * a, stages=a, state_bounds=limit, **options)
-    return Point(found.controls)
+    return found.replace(x=found.controls)
 
 
 def projection(a, s):

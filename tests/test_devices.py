@@ -36,7 +36,7 @@ def with_gradient(point):
     return jax.value_and_grad(lambda a, s: jnp.sum(point(a, s) ** 2), (0, 1))
 
 
-@pytest.mark.parametrize("solve", [entry.qp, entry.over_simplex, entry.over_curve])
+@pytest.mark.parametrize("solve", [entry.qp, entry.over_simplex, entry.over_curve, entry.plan])
 def test_under_shard_map_with_its_default_checks(solve):
     def run(point):
         local = jax.vmap(point, (0, None))
@@ -68,7 +68,7 @@ def test_batch_splits_any_length_over_a_mesh(kind, count):
     assert len(found.sharding.device_set) == 2
 
 
-@pytest.mark.parametrize("solve", [entry.qp, entry.over_simplex, entry.fit])
+@pytest.mark.parametrize("solve", [entry.qp, entry.over_simplex, entry.fit, entry.plan])
 def test_the_full_width_path_gives_the_same_answers(solve):
     """An accelerator takes this path, so it is otherwise never run here."""
     a, s = sample(np.float64, 37)

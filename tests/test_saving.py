@@ -47,7 +47,7 @@ def export(function, *arguments, platforms=None):
     return jax.export.export(jax.jit(function), platforms=platforms)(*types)
 
 
-SOLVES = [entry.qp, entry.lp, entry.over_simplex, entry.over_curve, over_box, over_ball]
+SOLVES = [entry.qp, entry.lp, entry.plan, entry.over_simplex, entry.over_curve, over_box, over_ball]
 
 
 # `test_transformations.py` reads the solves' text in float32.

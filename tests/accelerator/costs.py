@@ -22,7 +22,7 @@ from benchmarks.accelerator_cases import ACCURACY, CASES, errors_of
 from tests.accelerator import h100
 from tests.full_width import accelerator_paths
 
-BATCHES = collections.defaultdict(lambda: 1024, stagewise_mpc=64, primal_dual_mpc=64)
+BATCHES = collections.defaultdict(lambda: 1024, stagewise_mpc=64, primal_dual_mpc=64, quadrotor=64)
 _on_platform = lax.platform_dependent
 
 

@@ -32,7 +32,7 @@ def test_the_short_form_times_and_checks_jaxgp_and_each_peer(tmp_path):
 
 def test_a_run_that_is_out_of_time_still_leaves_its_table(tmp_path):
     rows = run(tmp_path / "table.md", "--seconds", "1")
-    assert len(rows) == 24 and all(row[3] == "out of time" for row in rows)
+    assert len(rows) == 26 and all(row[3] == "out of time" for row in rows)
 
 
 def test_a_missing_peer_is_skipped_and_a_failure_is_reported(monkeypatch):
