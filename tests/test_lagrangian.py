@@ -82,11 +82,12 @@ def test_a_model_trains_up_to_its_cap(library):
 
 def test_a_bad_minibatch_changes_nothing_a_checkpoint_resumes_and_a_set_is_kept():
     fun = lambda p, target: (jnp.sum((p["w"] - target) ** 2), p["w"].sum() - 1)
-    optimizer = optax.chain(optax.adam(0.1), jaxgp.keep_within(jaxgp.NonNegative()))
-    trainer, target = Lagrangian(fun, optimizer, optax.adam(0.1)), jnp.array([3.0, -1.0])
+    adam = optax.adam(optax.cosine_decay_schedule(0.05, 2000, alpha=1e-3))
+    optimizer = optax.chain(adam, jaxgp.keep_within(jaxgp.NonNegative()))
+    trainer, target = Lagrangian(fun, optimizer, adam), jnp.array([3.0, -1.0])
     step, params = jax.jit(trainer.step), {"w": jnp.ones(2)}
     first = state = trainer.init(params, target)
-    for _ in range(400):
+    for _ in range(2000):
         params, state = step(params, state, target)
     np.testing.assert_allclose(params["w"], [1, 0], atol=1e-3)
     same, after = step(params, state, target * jnp.nan)

@@ -21,6 +21,7 @@ RECORDED = {
     "contact_forces": {"float32": (11.2, 264, 7037), "float64": (21.9, 233, 6145)},
     "stagewise_mpc": {"float32": (107.0, 267, 23145), "float64": (196.5, 169, 13829)},
     "primal_dual_mpc": {"float32": (41.1, 45, 26360), "float64": (66.8, 87, 60394)},
+    "quadrotor": {"float32": (22.8, 228, 173822), "float64": (46.1, 189, 140327)},
 }
 # The CPU's rounding moves the steps of the slowest problem, and each release of XLA its fusions.
 ALLOWED_GROWTH = 1.25

@@ -165,7 +165,8 @@ def test_a_large_fit_is_matrix_free():
     target = 1 + np.sin(np.arange(20_000) / 50) / 2
 
     def solve(target):
-        residuals = lambda x: (x**2 - target**2, jnp.diff(x - target))
+        # The mean fills the Jacobian, which would else be factored.
+        residuals = lambda x: (x**2 - target**2, jnp.diff(x - target) + jnp.mean(x - target))
         return jaxgp.least_squares(residuals, jnp.ones_like(target), Box(0, 2))
 
     compiled = jax.jit(solve).lower(target).compile()

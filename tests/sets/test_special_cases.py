@@ -86,7 +86,7 @@ def test_degenerate_and_badly_scaled_data(constraint, y, expected):
     ("call", "message"),
     [
         (lambda: jaxgp.Box([0, 0, 0], 1).project([1, 2]), r"lb has shape \(3,\).*\(2,\)"),
-        (lambda: jaxgp.Box(0, {"a": 1}).project({"b": 1.0}), "ub has the structure"),
+        (lambda: jaxgp.Box(0, {"a": 1}).project({"b": 1.0}), "ub names 'a', which the point"),
         (lambda: jaxgp.Box(0, 1).project([1j]), "y is complex"),
         (lambda: jaxgp.Simplex([1, 2]).project([1, 2]), "total must be a scalar.*vmap"),
         (lambda: jaxgp.Affine([[1, 1, 1]], 1).project([1, 2]), r"A has shape \(1, 3\)"),
