@@ -25,6 +25,10 @@ from jaxgp.xla import control
 # A run has stalled after so many steps in a row that neither move nor lower the residual.
 # After half as many, one that is far from passing steps aside.
 PATIENCE = 8
+# For this many steps, and above this residual, the multipliers are too rough to weigh a curvature.
+EARLY_STEPS, FAR = 2, 0.05
+# What a step has shown of the rounding counts this much less at each later one, as it may be wrong.
+FADE = 0.3
 
 
 class Progress(NamedTuple):
@@ -159,7 +163,8 @@ def _review(problem: Problem, options: Options, start: jax.Array, state: State) 
     if not (problem.is_affine or options.solver.gauss_newton):
         # The old curvature will do for a last step that gains as much as the one before.
         is_stale = ~(errors.pending**2 <= tol * earlier.pending) | ~curvature.any()
-        is_wanted = is_stale & y.any() & (passes | ~is_last)
+        is_early = (state.steps <= EARLY_STEPS) & (errors.residual > FAR) & ~curvature.any()
+        is_wanted = is_stale & y.any() & ~is_early & (passes | ~is_last)
         curvature = control.only_if(is_wanted, lambda: problem.curvature(state.x, y), curvature)
     shift = jnp.where(passes, epsilon(y) ** 0.5, course.shift)
     qp, is_exact = convex_model(
@@ -195,7 +200,9 @@ def _progress(
         state.steps == 0,
         epsilon(y),
     )
-    noise = jnp.maximum(before.noise, jnp.where(is_first, 0, check.rounding_shown(last, own)))
+    noise = jnp.maximum(
+        FADE * before.noise, jnp.where(is_first, 0, check.rounding_shown(last, own))
+    )
     # A plan that is exactly zero is known only to the rounding of the guess.
     errors = check.errors(judged, y, kkt, eps * kkt.size(start, 0 * y), noise)
     has_moved = largest((own.x - last.x) / jnp.maximum(largest(own.x, 0), 1)) > eps**0.5

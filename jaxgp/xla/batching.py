@@ -21,7 +21,7 @@ from jaxgp.xla import control
 from jaxgp.xla.deferred import by_platform, with_forms
 from jaxgp.xla.internals import Function
 from jaxgp.xla.sharding import on_each_device, pad_batch, spread_of
-from jaxgp.xla.whole import can_be_whole, whole
+from jaxgp.xla.whole import can_be_whole, in_kernels, whole
 
 T = TypeVar("T")
 # Makes a function of a batch from one of a problem and the axes to map, as `jax.vmap` does.
@@ -142,7 +142,7 @@ def _map(
         alone = jax.tree.map(part, tuple(batched), args)
         if width == 1 or (one is not plain and can_be_whole(plain, *alone)):
             return map_in_chunks(one, args, batched, 1)
-        return map_in_chunks(plain, args, batched, width)
+        return in_kernels(lambda *args: map_in_chunks(plain, args, batched, width))(*args)
 
     at_once = widen(plain, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))
     mapped = _with_rule(functools.partial(by_platform, on_cpu, at_once), at_once, 1, widen)

@@ -37,9 +37,9 @@ TOO_LARGE = 2**14
 
 ARITHMETIC = """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt
     ceil clamp convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
-    gt integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or
-    pow rem round rsqrt select_n sign sin sinh shift_left shift_right_logical sqrt square sub tan
-    tanh xor"""
+    gt integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg not
+    one_minus_square or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sinh
+    sqrt square sub tan tanh xor"""
 MOVES = """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad
     optimization_barrier platform_index reshape rev slice split squeeze stack stop_gradient tile
     transpose unstack"""
@@ -55,6 +55,11 @@ DTYPES = frozenset({"bool", "int32", "int64", "uint32", "uint64", "float32", "fl
 def whole(function: Function) -> Function:
     """`function`, whole if it is lowered for a CPU and can be. See `with_forms` for the terms."""
     return lambda *args: with_forms(function, *args, on_cpu=_lower)
+
+
+def in_kernels(function: Function) -> Function:
+    """`function`, for a program that is not to be whole."""
+    return lambda *args: with_forms(function, *args, on_cpu=_lower_to_kernels)
 
 
 def is_whole() -> jax.Array:
@@ -77,7 +82,7 @@ def _lower(program: Any, *leaves: jax.Array) -> list[jax.Array]:
     is_read = [False] * len(leaves) if plain is None else read_inputs(plain)
     is_passed = [flag and leaf.size > 0 for flag, leaf in zip(is_read, leaves, strict=True)]
     if not any(is_passed):
-        return jaxpr_as_fun(program)(*leaves)
+        return _lower_to_kernels(program, *leaves)
 
     def call(*passed: jax.Array) -> tuple[list[jax.Array], tuple[jax.Array, ...]]:
         given, kinds = iter(passed), zip(is_passed, plain.in_avals, strict=True)
@@ -88,6 +93,26 @@ def _lower(program: Any, *leaves: jax.Array) -> list[jax.Array]:
     results, returned = jax.jit(call)(*passed)
     with_metadata(returned[0], xla_cpu_small_call="true", inlineable="false")
     return results
+
+
+def _lower_to_kernels(program: Any, *leaves: jax.Array) -> list[jax.Array]:
+    with contextlib.suppress(*CHANGED):
+        program = _with_plain_products(program)
+    return jaxpr_as_fun(program)(*leaves)
+
+
+_plain = weakref.WeakKeyDictionary[Any, Any]()
+
+
+def _with_plain_products(program: Any) -> Any:
+    """A CPU keeps all digits anyway, and if asked to, JAX 0.12 takes four times as long."""
+
+    def change(eqn: JaxprEqn) -> JaxprEqn:
+        if eqn.primitive.name == "dot_general":
+            return eqn.replace(params=eqn.params | {"precision": None})
+        return _with_bodies(_with_plain_products, eqn) if eqn.primitive.name in CONTROL else eqn
+
+    return _changed(change, program, _plain)
 
 
 def _in_loops(program: Any) -> Any:
@@ -104,12 +129,16 @@ _known = weakref.WeakKeyDictionary[Any, Any]()
 
 
 def _rewritten(program: Any) -> Any:
-    if program not in _known:
+    return _changed(_equation, program, _known)
+
+
+def _changed(change: Function, program: Any, known: Any) -> Any:
+    if program not in known:
         old = body_of(program).eqns
-        new = list(map(_equation, old))
+        new = list(map(change, old))
         is_same = all(a is b for a, b in zip(old, new, strict=True))
-        _known[program] = None if is_same else with_equations(program, new)
-    return _known[program] or program
+        known[program] = None if is_same else with_equations(program, new)
+    return known[program] or program
 
 
 def _equation(eqn: Any) -> JaxprEqn:
@@ -134,7 +163,7 @@ def _equation(eqn: Any) -> JaxprEqn:
         if loop_forms.is_vector_product(*types[:2], **eqn.params):
             if sizes[-1] == 1 and not is_short:
                 raise NotWhole("a long inner product, which XLA makes a reduction")
-            # A CPU keeps all digits anyway, and when asked to, JAX 0.12 does not vectorize.
+            # As in `_with_plain_products`.
             return eqn.replace(params=eqn.params | {"precision": None})
         form = loop_forms.product
     elif name in loop_forms.REDUCTIONS:
@@ -151,10 +180,14 @@ def _with_bodies_rewritten(eqn: JaxprEqn) -> JaxprEqn:
         is_cpu = [names is not None and "cpu" in names for names in platforms]
         branch = eqn.params["branches"][is_cpu.index(True) if any(is_cpu) else -1]
         return _as_call(lambda _, *args: jaxpr_as_fun(branch)(*args), eqn)
+    return _with_bodies(_rewritten, eqn)
+
+
+def _with_bodies(change: Function, eqn: JaxprEqn) -> JaxprEqn:
     old = {
         k: value for k, value in eqn.params.items() if any(map(is_jaxpr, jax.tree.leaves(value)))
     }
-    new = jax.tree.map(lambda value: _rewritten(value) if is_jaxpr(value) else value, old)
+    new = jax.tree.map(lambda value: change(value) if is_jaxpr(value) else value, old)
     is_same = all(a is b for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True))
     return eqn if is_same else eqn.replace(params=eqn.params | new)
 

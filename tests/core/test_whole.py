@@ -17,8 +17,9 @@ UNARY = [
     *(jnp.expm1, jnp.floor, jnp.round, jnp.sign, jnp.sin, jnp.sinh, jnp.square, jnp.tan, jnp.tanh),
     *(special.erf, special.erfc, jax.nn.sigmoid, jnp.negative, jnp.arccos, jnp.arcsin, jnp.arctanh),
     *(special.erfinv, jnp.log1p, jnp.copy, lax.stop_gradient, lax.optimization_barrier),
+    lambda M: jax.jvp(jnp.tanh, (M,), (M,))[1],
 ]
-POSITIVE = [jnp.log, jnp.sqrt, lax.rsqrt, special.gammaln, special.digamma, jnp.arccosh]
+POSITIVE = [jnp.log, jnp.log2, jnp.sqrt, lax.rsqrt, special.gammaln, special.digamma, jnp.arccosh]
 bits = lambda M: lax.bitcast_convert_type(jnp.abs(M), f"uint{8 * M.dtype.itemsize}")
 index = lambda M: jnp.argmax(M[0]) % len(M)
 # Each takes a matrix with entries below one in size, and gives a matrix of the same shape.
@@ -84,7 +85,8 @@ def test_the_random_programs_hold_each_listed_operation():
     program = jax.make_jaxpr(looping(STEPS))(jnp.ones((4, 4)), 0, jnp.ones(0))
     used = {eqn.primitive.name for eqn in equations_in(program)}
     # JAX makes these only inside its own functions, or not at all in some releases.
-    assert (rules.PLAIN | rules.REDUCTIONS) - used <= {"le_to", "lt_to", "platform_index", "reduce"}
+    exempt = {"le_to", "log2", "lt_to", "one_minus_square", "platform_index", "reduce"}
+    assert (rules.PLAIN | rules.REDUCTIONS) - used <= exempt
 
 
 @pytest.mark.parametrize(
