@@ -148,3 +148,20 @@ def test_the_derivative_is_right_and_takes_memory_in_proportion():
     program = jax.make_jaxpr(jax.grad(sag(2000)))(0.8)
     sizes = [var.aval.size for eqn in equations_in(program) for var in eqn.outvars]
     assert max(sizes) < 6000**2 / 50
+
+
+@pytest.mark.slow
+def test_a_car_that_has_settled_in_its_lane_is_solved_in_float32():
+    """Its sideways states are tiny, which says nothing of their units."""
+    data = workloads.car_among_obstacles(0)
+    step, controls = lambda x, u: data["dynamics"](x, u, jnp), np.float32(data["controls"])
+
+    def solve(x0):
+        before = lambda z: jnp.vstack([x0, z["x"][:-1]])
+        cost = lambda z: data["cost"](before(z).T, z["u"].T).sum() + data["final_cost"](z["x"][-1])
+        rows = jaxgp.Nonlinear(eq=lambda z: jax.vmap(step)(before(z), z["u"]) - z["x"])
+        states = jax.lax.scan(lambda x, u: (step(x, u),) * 2, x0, controls)[1]
+        return jaxgp.minimize(cost, {"x": states, "u": controls}, rows)
+
+    found = jax.vmap(solve)(np.float32([[40, -0.02, 0.01, 5.01], [30, 1e-4, -1e-5, 5]]))
+    assert found.solver == "Barrier" and found.success.all() and found.steps.max() < 30
