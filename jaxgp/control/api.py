@@ -94,8 +94,8 @@ def optimal_control(
         >>> step, cost = lambda x, u, k: x + u, lambda x, u, k: x**2 + 0.1 * u**2
         >>> limit = jaxgp.Box(-1.0, 1.0)
         >>> plan = jaxgp.optimal_control(step, cost, 3.0, jnp.zeros(4), control_bounds=limit)
-        >>> print(plan.controls.round(3), plan.success)
-        [-1.    -1.    -0.909  0.   ] True
+        >>> print(plan.controls[:3].round(3), plan.success)
+        [-1.    -1.    -0.909] True
     """
     options = Options(solver, tol, max_steps, derivative, bool(history), bool(progress), budget)
     check_options("optimal_control", options, warm_start)

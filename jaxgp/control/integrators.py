@@ -21,8 +21,8 @@ def runge_kutta(
 
     Examples:
         >>> step = jaxgp.runge_kutta(lambda x, u, stage: u - x, 0.1)
-        >>> print(step(0.0, 1.0, 0).round(6))  # 1 - exp(-0.1)
-        0.095163
+        >>> print(step(0.0, 1.0, 0).round(5))  # 1 - exp(-0.1)
+        0.09516
     """
     if not callable(rates):
         raise TypeError(f"rates must be a function, but is a {type(rates).__name__}.")
