@@ -21,7 +21,7 @@ def runge_kutta(
 
     Examples:
         >>> step = jaxgp.runge_kutta(lambda x, u, stage: u - x, 0.1)
-        >>> print(step(0.0, 1.0, 0).round(5))  # 1 - exp(-0.1)
+        >>> print(f"{step(0.0, 1.0, 0):.5f}")  # 1 - exp(-0.1)
         0.09516
     """
     if not callable(rates):
