@@ -6,7 +6,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from flax import nnx
 
 import jaxgp
 from jaxgp import Lagrangian
@@ -71,6 +70,8 @@ def test_a_model_trains_up_to_its_cap(library):
     elif library == "linen":
         model, predict = nn.Dense(1).init(key, inputs), nn.Dense(1).apply
     else:
+        # Flax's nnx leans on JAX's internals, and cannot be imported with the newest release.
+        nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
         model, predict = nnx.Linear(2, 1, rngs=nnx.Rngs(0)), lambda model, inputs: model(inputs)
     trainer = capped_fit(predict)
     state, step = trainer.init(model, inputs), eqx.filter_jit(trainer.step)
