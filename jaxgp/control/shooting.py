@@ -29,6 +29,8 @@ MARGIN = 1.5
 SHRINK, MOST_CUTS = 0.5, 30
 # The merit cannot judge a step below this many roots of epsilon of the variables' sizes.
 UNRESOLVED = 10.0
+# One below epsilon to this power is rounding, and is always taken for its multipliers.
+ROUNDING_POWER = 0.75
 
 
 # Only the Lagrangian has to fall if the rows miss their model by less than this share of the step.
@@ -132,7 +134,8 @@ def advance(
     allowed = jnp.maximum(funnel.width, measure(local.values) + 2 * measure(reached))
     slope = jnp.minimum(jnp.sum(local.gradient * d) + added(reached), 0)
     bend, length = jnp.abs(jnp.sum(d * (qp.P @ d))), qp.kkt.size(d, 0 * y)
-    is_short = largest(d / jnp.maximum(largest(local.x, 0), 1)) <= UNRESOLVED * epsilon(d) ** 0.5
+    unresolved = jnp.where(is_trusted, UNRESOLVED * epsilon(d) ** 0.5, epsilon(d) ** ROUNDING_POWER)
+    is_short = largest(d / jnp.maximum(largest(local.x, 0), 1)) <= unresolved
 
     def point(size: jax.Array) -> jax.Array:
         return jnp.where(size == 1, landed, local.x + size * (landed - local.x))
@@ -150,7 +153,7 @@ def advance(
         is_good &= violation <= allowed
         return (
             size,
-            (is_good | (is_trusted & is_short)) & jnp.isfinite(rise + missed),
+            (is_good | is_short) & jnp.isfinite(rise + missed),
             rise,
             violation,
         )

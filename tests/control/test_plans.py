@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxgp
@@ -54,6 +54,7 @@ def test_without_limits_the_gains_and_the_value_are_those_of_the_regulator(seed)
 
 
 @given(st.integers(0, 2**30))
+@example(3318)
 def test_with_limits_the_status_and_the_value_are_those_of_scipy(seed):
     A, B, x0 = random_system(seed)
     plan, free, forced = linear_plan(A, B, x0, 0.4, 1.5), [x0], [np.zeros((3, 12))]
