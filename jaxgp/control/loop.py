@@ -145,7 +145,9 @@ def _review(problem: Problem, options: Options, start: jax.Array, state: State) 
     before, course, tol = state.seen, state.course, options.tol
     own, is_last = problem.at(state.x), state.steps >= options.max_steps
     kkt, local = kkt_for(problem, own), course.weighted(own)
-    limits = course.capped(problem, own, kkt)
+    # The caps weigh the violations, and a minimum is reached only if the weights stay.
+    keeps_caps = course.is_restoring & state.y.any()
+    limits = select(keeps_caps, before.qp.limits, course.capped(problem, own, kkt))
     # A row that the last QP could not meet is at its cap, wherever that now lies.
     y = jnp.where(
         unmet_rows(before.local, before.qp, state.y), jnp.sign(state.y) * limits.most, state.y

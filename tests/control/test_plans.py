@@ -54,6 +54,7 @@ def test_without_limits_the_gains_and_the_value_are_those_of_the_regulator(seed)
 
 
 @given(st.integers(0, 2**30))
+@example(322)
 @example(3318)
 def test_with_limits_the_status_and_the_value_are_those_of_scipy(seed):
     A, B, x0 = random_system(seed)
