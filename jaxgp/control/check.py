@@ -37,12 +37,10 @@ def rounding_shown(before: Local, after: Local) -> jax.Array:
     """
     step = after.x - before.x
     first, second = before.rows @ step, after.rows @ step
-    is_there = after.limits.most > after.limits.least
     unexplained = jnp.abs(after.values - before.values - first) - jnp.abs(second - first)
     most = epsilon(step) ** STALLED_ROUNDING_POWER
-    return largest(
-        jnp.where(is_there & (unexplained > 0) & (unexplained < most), unexplained, 0), 0
-    )
+    is_rounding = after.limits.is_there & (unexplained > 0) & (unexplained < most)
+    return largest(jnp.where(is_rounding, unexplained, 0), 0)
 
 
 def _scale(

@@ -103,7 +103,7 @@ class Course(NamedTuple):
 
     def after(self, local: Local, qp: Subproblem, y: jax.Array, step: Step) -> "Course":
         """The course after this step from the multipliers `y`."""
-        violation = lambda values: jnp.sum(local.limits.signs().penalties(values) / qp.unit)
+        violation = lambda values: jnp.sum(local.limits.violations(values) / qp.unit)
         is_unmet = unmet_rows(local, qp, step.y).any()
         is_unreduced = violation(step.values) > UNREDUCED * violation(local.values)
         more = DAMPING_GROWTH * jnp.maximum(self.damping, FIRST_DAMPING)

@@ -52,6 +52,11 @@ class Limits(NamedTuple):
     least: jax.Array
     most: jax.Array
 
+    @property
+    def is_there(self) -> jax.Array:
+        """Which rows each stage has."""
+        return self.most > self.least
+
     def penalties(self, values: jax.Array) -> jax.Array:
         """The largest product of each row's value with a multiplier within finite limits."""
         return jnp.where(values > 0, self.most, self.least) * values
@@ -64,9 +69,10 @@ class Limits(NamedTuple):
         """The limits of the elastic rows alone."""
         return Limits(*(jnp.where(jnp.isinf(limit), 0, limit) for limit in self))
 
-    def signs(self) -> "Limits":
-        """Limits whose `penalties` are the violations of the other rows."""
-        return Limits(*(jnp.where(jnp.isinf(limit), jnp.sign(limit), 0) for limit in self))
+    def violations(self, values: jax.Array) -> jax.Array:
+        """Those of the other rows, which are hard."""
+        signs = Limits(*(jnp.where(jnp.isinf(limit), jnp.sign(limit), 0) for limit in self))
+        return signs.penalties(values)
 
 
 class Local(NamedTuple):
@@ -241,4 +247,4 @@ def joined(controls: jax.Array, states: jax.Array, fill: float = 0.0) -> jax.Arr
 
 def present(values: jax.Array, limits: Limits) -> jax.Array:
     """The values, with zero for the rows that a stage does not have."""
-    return jnp.where(limits.most > limits.least, values, 0)
+    return jnp.where(limits.is_there, values, 0)

@@ -129,8 +129,8 @@ def advance(
     weights = jnp.where(local.limits.most < jnp.inf, jnp.inf, MARGIN * jnp.abs(new))
     merit = Limits(jnp.maximum(qp.limits.least, -weights), jnp.minimum(qp.limits.most, weights))
     added = lambda values: jnp.sum(merit.penalties(values) - merit.penalties(local.values))
-    violations = lambda values: local.limits.signs().penalties(values) / qp.unit
-    measure = lambda values: funnel.measure(local.limits.signs().penalties(values))
+    violations = lambda values: local.limits.violations(values) / qp.unit
+    measure = lambda values: funnel.measure(local.limits.violations(values))
     allowed = jnp.maximum(funnel.width, measure(local.values) + 2 * measure(reached))
     slope = jnp.minimum(jnp.sum(local.gradient * d) + added(reached), 0)
     bend, length = jnp.abs(jnp.sum(d * (qp.P @ d))), qp.kkt.size(d, 0 * y)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgp.control import derivative, loop
@@ -112,8 +113,7 @@ def _trajectory(problem: Problem, x: jax.Array) -> dict[str, PyTree]:
 
 
 def _multipliers(problem: Problem, y: jax.Array) -> Multipliers:
-    sizes = [problem.state.size, *problem.counts, problem.lb.shape[1]]
-    ends = [sum(sizes[: k + 1]) for k in range(len(sizes))]
+    ends = np.cumsum([problem.state.size, *problem.counts, problem.lb.shape[1]])
     costates, on_states, on_steps, final, lower, upper = cut(y, *ends)
     ineq, eq = jnp.hstack([on_states[1:], on_steps[:-1]]), jnp.hstack([costates, final])
     return Multipliers(ineq, eq, _trajectory(problem, upper - lower))

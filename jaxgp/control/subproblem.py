@@ -51,7 +51,7 @@ class Subproblem(NamedTuple):
     @property
     def has_pair(self) -> jax.Array:
         """Which of the lower and the upper limits a barrier has to keep."""
-        return jnp.isfinite(jnp.stack(self.limits)) & (self.limits.most > self.limits.least)
+        return jnp.isfinite(jnp.stack(self.limits)) & self.limits.is_there
 
     def left(self, d: jax.Array, y: jax.Array) -> Unknowns:
         """The gradient of the Lagrangian, and the rows' values."""
@@ -159,7 +159,7 @@ def _first_interior(qp: Subproblem) -> _Interior:
 
 def _follow_path(qp: Subproblem, start: _Interior, accuracy: jax.Array) -> _Interior:
     """Take Mehrotra's steps until the smaller of each pair is within `accuracy`, in its unit."""
-    has_pair, is_there = qp.has_pair, qp.limits.most > qp.limits.least
+    has_pair, is_there = qp.has_pair, qp.limits.is_there
     Path = tuple[_Interior, jax.Array, jax.Array]
 
     def step(now: Path) -> Path:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.frames import is_pandas
+from jaxgp.core.frames import without_pandas
 from jaxgp.core.module import Module, PyTree
 
 # Model files and other solvers write infinity as 1e20 or more.
@@ -58,7 +58,7 @@ def is_typed_float(leaf: Any) -> bool:
 
 def working_dtype(*inputs: PyTree) -> np.dtype:
     """The widest float dtype among the arrays, at least float32; with none, JAX's default."""
-    leaves = [leaf.to_numpy() if is_pandas(leaf) else leaf for leaf in jax.tree.leaves(inputs)]
+    leaves = without_pandas(jax.tree.leaves(inputs))
     floats = [leaf.dtype for leaf in leaves if is_typed_float(leaf)]
     is_single = floats and all(dtype.itemsize <= 4 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64)
