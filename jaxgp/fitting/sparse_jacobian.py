@@ -13,7 +13,7 @@ from jaxgp.linalg.kkt import sparse as sparse_kkt
 from jaxgp.linalg.sparse.coloring import Coloring
 from jaxgp.linalg.sparse.matrix import sparse_matrix
 from jaxgp.linalg.structured import Sparse
-from jaxgp.sets.points import ravel
+from jaxgp.sets.points import Layout, ravel
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.solve import Request
 from jaxgp.smooth.sparsity import by_structure
@@ -29,7 +29,7 @@ RIDGE_POWER = 0.7
 
 def with_pattern(request: Request) -> Request:
     """The request, with the pattern of its Jacobian if that is large and sparse."""
-    size = sum(map(np.size, jax.tree.leaves(request.x0)))
+    size = Layout.of(request.x0).size
     if size <= LARGEST_DENSE or request.objective.function.program.reverse_only:
         return request
     pattern = _pattern((request.objective.function, request.x0))

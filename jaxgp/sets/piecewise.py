@@ -75,10 +75,6 @@ class Piecewise(NamedTuple):
         """The gradients of the rows and, on the orthant of `x`, of the cap."""
         return jnp.vstack([self.form.G, self.form.A, self.capped * jnp.sign(x)])
 
-    def value(self, x: jax.Array) -> jax.Array:
-        """The penalty of each entry."""
-        return self.weight * jnp.abs(x - self.center)
-
     def piece(self, x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The ends of the interval around each entry with no kink. A kink or a bound is its own."""
         low, high = self.form.lb, self.form.ub

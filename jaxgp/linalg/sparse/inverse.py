@@ -18,7 +18,7 @@ from jaxgp.xla import control
 
 
 def inverse_diagonal(plan: Plan, factor: Factor) -> jax.Array:
-    """It costs about twice the factorization."""
+    """An entry for each node, be it a leaf or in a tile."""
     stored = _on_tiles(plan.tiles, factor)
     diagonal = jnp.diagonal(stored[: factor.pivots[..., 0].size], axis1=1, axis2=2)
     return take(diagonal.ravel(), plan.slots) + _on_leaves(plan.leaves, factor, stored.ravel())
