@@ -18,9 +18,9 @@ import jax
 import numpy as np
 
 import jaxgp
-from benchmarks.accelerator_cases import ACCURACY, CASES, errors_of
 from benchmarks.measure import timed
 from benchmarks.page import command_line, hardware, publish
+from benchmarks.speed.accelerator_cases import ACCURACY, CASES, errors_of
 from jaxgp.xla.threads import core_count
 
 BATCHES, SHORT_BATCH = (65_536, 1024), 8

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from benchmarks.accelerator_cases import ACCURACY, CASES, errors_of
+from benchmarks.speed.accelerator_cases import ACCURACY, CASES, errors_of
 from tests.accelerator import h100
 from tests.full_width import accelerator_paths
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from benchmarks import accelerator
-from benchmarks.accelerator_cases import ACCURACY, CASES, errors_of
+from benchmarks.speed.accelerator_cases import ACCURACY, CASES, errors_of
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.timeout(600)]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.accelerator_cases import ACCURACY, CASES
+from benchmarks.speed.accelerator_cases import ACCURACY, CASES
 from tests.accelerator import h100
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.timeout(900)]

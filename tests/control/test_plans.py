@@ -11,7 +11,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxgp
-from benchmarks import closed_loops, control_cases, workloads
+from benchmarks import workloads
+from benchmarks.speed import closed_loops, control_cases
 from jaxgp import Box, Status, optimal_control
 
 slow = pytest.mark.slow

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import jaxgp
-from benchmarks import everyday_fits
-from benchmarks.everyday_fits import MODELS
+from benchmarks.reliability import everyday_fits
+from benchmarks.reliability.everyday_fits import MODELS
 from jaxgp import Box, Status
 
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}

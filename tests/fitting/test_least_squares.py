@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxgp
-from benchmarks import nist, workloads
+from benchmarks import workloads
+from benchmarks.reliability import nist
 from jaxgp import Box, Status
 
 T = np.linspace(0, 4, 30)

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgp
-from benchmarks import large_fit_cases, workloads
+from benchmarks import workloads
+from benchmarks.speed import large_fit_cases
 from jaxgp.core.settings import own_settings
 from jaxgp.sets.base import LinearForm
 from jaxgp.sets.piecewise import Piecewise

@@ -3,8 +3,8 @@
 import numpy as np
 
 import jaxgp
-from benchmarks.known_answers import NAMES
-from benchmarks.stress import as_kind, never_dense
+from benchmarks.reliability.known_answers import NAMES
+from benchmarks.reliability.stress import as_kind, never_dense
 
 SHAPE = (6, 10, 3)
 

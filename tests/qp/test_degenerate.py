@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgp
-from benchmarks import known_answers
+from benchmarks.reliability import known_answers
 from jaxgp import Status
 from jaxgp.cvxpy import Solver
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxgp
-from benchmarks import known_answers
+from benchmarks.reliability import known_answers
 from jaxgp import Status
 from tests.qp.judges import SHAPE, Path, is_proof, kkt_error, ordinary, padded, solve
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxgp
-from benchmarks import cone_stress, stress
+from benchmarks.reliability import cone_stress, stress
 from jaxgp import Status
 from jaxgp.cvxpy import Solver
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgp
-from benchmarks import public_problems
+from benchmarks.reliability import public_problems
 
 
 @pytest.mark.skipif("JAXGP_PROBLEMS" not in os.environ, reason="JAXGP_PROBLEMS is not set")

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxgp
-from benchmarks import qp_cases
+from benchmarks.speed import qp_cases
 
 
 def elastic_problems(seed, count=300, size=4, rows=12):

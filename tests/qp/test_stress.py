@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxgp
-from benchmarks import known_answers, stress
+from benchmarks.reliability import known_answers, stress
 from tests.qp.judges import padded
 
 SHAPE, QP_SHAPE = (8, 16, 3, True), (6, 10, 3, False)

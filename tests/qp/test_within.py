@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxgp
-from benchmarks import cone_answers
+from benchmarks.reliability import cone_answers
 from jaxgp import Status
 from jaxgp.core.settings import own_settings
 from jaxgp.qp.checks.residual import kkt_residual

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxgp
-from benchmarks import everyday_fits
+from benchmarks.reliability import everyday_fits
 from jaxgp import Status
 
 T = np.linspace(30, 90, 37)

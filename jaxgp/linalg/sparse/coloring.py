@@ -34,7 +34,7 @@ class Coloring:
         (height, width), lengths = table.shape, np.diff(table.indptr)
         order = np.argsort(-lengths, kind="stable")
         # Each long row costs a product, and the others about as many as the longest has entries.
-        count = np.argmin(np.arange(height + 1) + np.append(lengths[order], 0))
+        count = np.argmin(np.arange(height + 1) + np.pad(lengths[order], (0, 1)))
         colors, rank = _greedy_colors(table[order[count:]]), np.argsort(order)
         rows, columns = table.sorted_indices().nonzero()
         in_transposed = (colors.max() + 1) * height + rank[rows] * width + columns

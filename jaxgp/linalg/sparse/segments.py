@@ -88,7 +88,9 @@ def segment(rows: np.ndarray, columns: np.ndarray, sizes: Sizes) -> Segments:
     number += np.repeat(np.cumsum(shares) - shares, counts)
     table = np.full((length, len(owners)), NOWHERE, np.int32)
     table[place, np.argsort(turns)[number]] = entries
-    return Segments(owners, np.append(columns, 0).astype(np.int32).take(table, mode="clip"), table)
+    return Segments(
+        owners, np.pad(columns, (0, 1)).astype(np.int32).take(table, mode="clip"), table
+    )
 
 
 def ranks(counts: np.ndarray) -> np.ndarray:

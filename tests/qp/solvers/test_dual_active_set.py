@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import jaxgp
-from benchmarks import known_answers, qp_cases, workloads
+from benchmarks import workloads
+from benchmarks.reliability import known_answers
+from benchmarks.speed import qp_cases
 from jaxgp.qp.solvers.dual_active_set.tableau import SPARE
 
 PIVOTING = jaxgp.DualActiveSet()

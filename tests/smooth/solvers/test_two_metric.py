@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgp
-from benchmarks import smooth_cases
+from benchmarks.speed import smooth_cases
 from jaxgp import TwoMetric
 from tests.smooth.quadratics import quadratic, rosenbrock
 

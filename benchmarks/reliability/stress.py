@@ -1,6 +1,6 @@
 """Solve many disguised problems with known answers, and count the false claims.
 
-    python benchmarks/stress.py --count 100000
+    python -m benchmarks.reliability.stress --count 100000
 
 The exit code is 1 after a false claim.
 """
@@ -15,12 +15,8 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
+from benchmarks.reliability import known_answers
 from jaxgp.qp import paths
-
-if __package__:
-    from . import known_answers
-else:
-    import known_answers
 
 # Variables, inequalities, equalities, and whether the problem is an LP.
 SHAPES = (

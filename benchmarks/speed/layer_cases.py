@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgp
-from benchmarks import qp_cases, workloads
-from benchmarks.smooth_cases import Case
+from benchmarks import workloads
+from benchmarks.speed import qp_cases
+from benchmarks.speed.smooth_cases import Case
 from jaxgp.cvxpy import Layer
 
 ACCURACY = 1e-6

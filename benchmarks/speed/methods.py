@@ -1,4 +1,4 @@
-"""Compare the methods by steps, evaluations and time: `python -m benchmarks.methods`.
+"""Compare the methods by steps, evaluations and time: `python -m benchmarks.speed.methods`.
 
 Each figure is the median over seeded problems in 20 variables, solved one at a time with default
 settings in float64. A problem counts as solved when the status is `SUCCESS` and the value is within

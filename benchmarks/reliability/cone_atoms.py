@@ -15,7 +15,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 
-from benchmarks.cone_answers import FALSE_CLAIM, SOLVED
+from benchmarks.reliability.cone_answers import FALSE_CLAIM, SOLVED
 from jaxgp import Status
 from jaxgp.cvxpy import Solver
 from jaxgp.cvxpy import solver as bridge

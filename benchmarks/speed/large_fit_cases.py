@@ -10,7 +10,7 @@ import scipy.optimize
 
 import jaxgp
 from benchmarks import workloads
-from benchmarks.smooth_cases import Case
+from benchmarks.speed.smooth_cases import Case
 
 ACCURACY, RISK_AVERSION = 1e-6, 10.0
 

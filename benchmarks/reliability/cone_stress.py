@@ -1,6 +1,6 @@
 """Solve seeded cone problems with known answers, and count the false claims.
 
-    python -m benchmarks.cone_stress [--lopsided] [family ...]
+    python -m benchmarks.reliability.cone_stress [--lopsided] [family ...]
 
 The exit code is 1 after a false claim.
 """
@@ -14,9 +14,9 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
-from benchmarks import cone_answers, cone_atoms
-from benchmarks.cone_answers import Family
 from benchmarks.page import command_line, publish
+from benchmarks.reliability import cone_answers, cone_atoms
+from benchmarks.reliability.cone_answers import Family
 
 MIXED = ("soc", 2, 10), ("psd", 1, 25), ("exp", 3, 3), ("pow", 3, 3)
 FAMILIES = {

@@ -1,4 +1,4 @@
-"""Fit everyday models beside SciPy's `least_squares`: `python -m benchmarks.everyday_fits`.
+"""Fit everyday models beside SciPy: `python -m benchmarks.reliability.everyday_fits`.
 
 Each model is fitted to 20 seeded curves of 40 points from `t = 0`, with 1% of noise. Half of the
 fits start from ones, and half from a guess whose entries are off by up to a factor of three.

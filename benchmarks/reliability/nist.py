@@ -1,4 +1,4 @@
-"""Fit NIST's nonlinear regressions from both starts: `python -m benchmarks.nist`.
+"""Fit NIST's nonlinear regressions from both starts: `python -m benchmarks.reliability.nist`.
 
 `JAXGP_PROBLEMS` names the folder that holds `nist/`. A run is solved on `SUCCESS` with six correct
 digits in each parameter, and four in each standard error, or three for Lanczos1.

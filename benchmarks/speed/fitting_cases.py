@@ -9,7 +9,7 @@ import scipy.optimize
 
 import jaxgp
 from benchmarks import workloads
-from benchmarks.smooth_cases import Case
+from benchmarks.speed.smooth_cases import Case
 
 
 def decay_residuals(seed=0, **sizes):

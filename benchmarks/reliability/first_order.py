@@ -1,6 +1,6 @@
 """Score `PrimalDual` beside MPAX and OSQP on the sparse public problems.
 
-    JAXGP_PROBLEMS=/path/to/problems python -m benchmarks.first_order
+    JAXGP_PROBLEMS=/path/to/problems python -m benchmarks.reliability.first_order
 
 Each method gets the same number of iterations, and the same tolerance on its own residual. Its
 answer is judged as in `public_problems`. Times are of a solve after compiling.
@@ -19,7 +19,7 @@ from scipy import sparse
 import jaxgp
 from benchmarks.measure import timed
 from benchmarks.page import command_line, publish
-from benchmarks.public_problems import NAMES, SPARSE_SETS, chosen, judge, load
+from benchmarks.reliability.public_problems import NAMES, SPARSE_SETS, chosen, judge, load
 
 # The iterations in one step of PrimalDual.
 ROUND = 100

@@ -1,12 +1,13 @@
-"""Control in a closed loop, with warm starts and budgets: `python -m benchmarks.closed_loops`."""
+"""Warm starts and budgets in a closed loop: `python -m benchmarks.speed.closed_loops`."""
 
 import functools
 
 import jax
 import numpy as np
 
-from benchmarks import control_cases, workloads
+from benchmarks import workloads
 from benchmarks.page import command_line, publish
+from benchmarks.speed import control_cases
 
 SYSTEMS, TICKS, NOISES = 8, 60, (0.0, 0.01)
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgp
-from benchmarks import control_cases, workloads
-from benchmarks.cone_cases import MOST_FORCE, RIDGE
-from benchmarks.fitting_cases import decay_jacobian, decay_misfit
-from benchmarks.qp_cases import ORDER
+from benchmarks import workloads
+from benchmarks.speed import control_cases
+from benchmarks.speed.cone_cases import MOST_FORCE, RIDGE
+from benchmarks.speed.fitting_cases import decay_jacobian, decay_misfit
+from benchmarks.speed.qp_cases import ORDER
 
 ACCURACY = {"float32": 1e-3, "float64": 1e-6}
 # An error bar counts if it is right to this share.

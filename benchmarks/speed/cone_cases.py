@@ -8,7 +8,7 @@ from scipy import sparse
 
 import jaxgp
 from benchmarks import workloads
-from benchmarks.smooth_cases import Case
+from benchmarks.speed.smooth_cases import Case
 
 ACCURACY = 1e-6
 RIDGE, MOST_FORCE = 0.01, 2.0

@@ -1,6 +1,6 @@
 """Score the default `solve_qp` and `solve_lp` on public problem sets.
 
-    JAXGP_PROBLEMS=/path/to/problems python -m benchmarks.public_problems mpc maros netlib
+    JAXGP_PROBLEMS=/path/to/problems python -m benchmarks.reliability.public_problems mpc maros
 
 Each folder there holds one `.npz` file for each problem. The exit code is 1 after a false claim.
 The table of the folders named `sparse_...` is written to the page on sparse problems.

@@ -1,4 +1,4 @@
-"""Time and memory as a batch or a problem grows tenfold: `python -m benchmarks.scale`."""
+"""Time and memory as a batch or a problem grows tenfold: `python -m benchmarks.speed.scale`."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 import jaxgp
-from benchmarks import qp_cases, smooth_cases, workloads
+from benchmarks import workloads
 from benchmarks.measure import peak_mib, timed
 from benchmarks.page import command_line, publish
+from benchmarks.speed import qp_cases, smooth_cases
 
 CHECKED = 500
 

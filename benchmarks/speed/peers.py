@@ -8,7 +8,6 @@ each counts. Every answer is checked outside the solvers.
 import importlib.util
 import multiprocessing
 import os
-import sys
 import time
 from typing import NamedTuple
 
@@ -17,7 +16,10 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgp
-from benchmarks import (
+from benchmarks import workloads
+from benchmarks.measure import peak_mib, timed
+from benchmarks.page import DOCS, command_line, publish
+from benchmarks.speed import (
     cone_cases,
     control_cases,
     fitting_cases,
@@ -25,10 +27,7 @@ from benchmarks import (
     qp_cases,
     smooth_cases,
     sparse_cases,
-    workloads,
 )
-from benchmarks.measure import peak_mib, timed
-from benchmarks.page import DOCS, command_line, publish
 
 ACCURACY = 1e-6
 HEADER = (
@@ -122,7 +121,7 @@ def build(workload, contestant, seed):
         return call, lambda points: qp_cases.simplex_errors(y, points), ACCURACY
     if workload in ("contact_layer", "projection_model", "dense_model"):
         # Imported here, so that CVXPY counts toward no other row's memory.
-        from benchmarks import layer_cases
+        from benchmarks.speed import layer_cases
 
         case = getattr(layer_cases, workload)(seed)
         return case.ours if contestant == "jaxgp" else case.peer, case.error, case.accuracy
@@ -249,7 +248,3 @@ def main():
     if options.write:
         plot(results, DOCS / "images" / "speed.png")
     return int(any(result[0].share_accurate < 1 for result in results.values()))
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import jaxgp
 from benchmarks import workloads
-from benchmarks.smooth_cases import Case
+from benchmarks.speed.smooth_cases import Case
 
 ACCURACY = 1e-6
 # The loosest tolerance at which PIQP reaches that accuracy on every problem of the batches.

@@ -1,8 +1,8 @@
 """Solve small CUTEst problems with the defaults of `minimize`, and judge each point here.
 
-    python benchmarks/cutest.py              # the Hock-Schittkowski problems
-    python benchmarks/cutest.py --others     # the other small constrained and bounded ones
-    python benchmarks/cutest.py HS71 BT1     # some by name
+    python -m benchmarks.reliability.cutest              # the Hock-Schittkowski problems
+    python -m benchmarks.reliability.cutest --others     # the other small ones with limits
+    python -m benchmarks.reliability.cutest HS71 BT1     # some by name
 
 The problems come from the sif2jax package, which takes over a minute to import. Several of its
 stated optima are wrong, so a point counts if it passes a KKT check with its own multipliers.

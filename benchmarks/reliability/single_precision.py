@@ -1,11 +1,11 @@
-"""Compare float32 answers with float64 ones: `python -m benchmarks.single_precision`."""
+"""Compare float32 with float64: `python -m benchmarks.reliability.single_precision`."""
 
 import jax
 import numpy as np
 
 import jaxgp
-from benchmarks import qp_cases
 from benchmarks.page import command_line, publish
+from benchmarks.speed import qp_cases
 
 SEEDS, DISTANCE = 10, 1e-3
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgp
-from benchmarks import sparse_cases, workloads
-from benchmarks.smooth_cases import Case
+from benchmarks import workloads
+from benchmarks.speed import sparse_cases
+from benchmarks.speed.smooth_cases import Case
 
 ACCURACY = 1e-6
 # The loosest tolerance at which Fatrop reaches that accuracy. On a few quadrotors it stalls just
