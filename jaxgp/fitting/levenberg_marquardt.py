@@ -13,7 +13,7 @@ from jaxgp.fitting.gauss_newton import Dense, Model, gauss_newton, has_dense_jac
 from jaxgp.fitting.losses import SumOfLosses
 from jaxgp.fitting.sparse_jacobian import RIDGE_POWER
 from jaxgp.fitting.subproblem import minimize_model
-from jaxgp.fitting.trust_region import LEAST_RADIUS, Region
+from jaxgp.fitting.trust_region import LEAST_RADIUS, Region, least_sizes
 from jaxgp.fitting.valley import Level, is_in_valley
 from jaxgp.smooth.curvature.base import WIDEST_MARGIN, is_free
 from jaxgp.smooth.curvature.last_look import look_beyond
@@ -57,6 +57,7 @@ class Own(NamedTuple):
     Attributes:
         damping: `λ`.
         radius: That of the trust region.
+        least_sizes: The least unit of each variable in it, for a sparse fit.
         norms: `D²`, the running maximum of the squared column norms.
         steps: The steps taken.
         level: Where the value last fell.
@@ -65,6 +66,7 @@ class Own(NamedTuple):
 
     damping: jax.Array
     radius: jax.Array
+    least_sizes: jax.Array | None
     norms: jax.Array
     steps: jax.Array
     level: Level
@@ -117,8 +119,9 @@ class LevenbergMarquardt(Solver):
         first = FIRST_SPARSE_DAMPING if problem.objective.pattern else FIRST_DAMPING
         damping, radius = (jnp.full_like(state.value, v) for v in (first, LEAST_RADIUS))
         norms, level = jnp.zeros_like(state.x), Level(state.x, state.x, state.value)
+        least = least_sizes(*jax.lax.stop_gradient((problem, state.x)))
         return state._replace(
-            own=Own(damping, radius, norms, jnp.int32(0), level, jnp.array(False))
+            own=Own(damping, radius, least, norms, jnp.int32(0), level, jnp.array(False))
         )
 
     def advance(self, problem: Problem, state: State) -> State:
@@ -133,7 +136,7 @@ class LevenbergMarquardt(Solver):
         damping_at = lambda size: jnp.where(size > 1, least, damping / size**3)
         first = jnp.where(state.has_passed, 1 / SHRINK, 1).astype(state.x.dtype)
         follow = _path_in_box if problem.is_box else _path_in_set
-        region = Region(problem, state, state.own.radius)
+        region = Region(problem, state, state.own.radius, state.own.least_sizes)
         path = follow(region, model, lambda size: damping_at(size) * metric, first)
 
         def slope(t: Trial) -> jax.Array:
@@ -157,10 +160,11 @@ class LevenbergMarquardt(Solver):
         if isinstance(model, Dense) and _sees_valleys(problem):
             is_seen = is_in_valley(problem, state, model, level)
             in_valley = jnp.where(state.has_passed, is_seen, in_valley)
+        own = state.own._replace(damping=damping, radius=radius, norms=norms, in_valley=in_valley)
         return after._replace(
             step_size=trial.size,
             status=first_status((jnp.all(after.x == state.x), Status.STALLED)),
-            own=Own(damping, radius, norms, state.own.steps + 1, level.after(after), in_valley),
+            own=own._replace(steps=own.steps + 1, level=level.after(after)),
         )
 
     def record(self, problem: Problem, state: State) -> dict[str, PyTree]:
@@ -186,7 +190,7 @@ def _metric(problem: Problem, state: State, norms: jax.Array) -> tuple[jax.Array
 
 
 def _path_in_box(region: Region, model: Model, damping_at: Path, first: jax.Array) -> Path:
-    problem, state, _ = region
+    problem, state = region.problem, region.state
     x, gradient = state.x, state.gradient
     margin = WIDEST_MARGIN * problem.sizes(x)
     room = jnp.where(gradient > 0, x - problem.lb, problem.ub - x)
@@ -221,7 +225,7 @@ def _path_in_box(region: Region, model: Model, damping_at: Path, first: jax.Arra
 
 
 def _path_in_set(region: Region, model: Model, damping_at: Path, first: jax.Array) -> Path:
-    problem, state, _ = region
+    problem, state = region.problem, region.state
     if problem.is_composite:
         minimum_at = lambda damping: model_minimum(problem, state, model.times, damping)
         return lambda size: region.confine(minimum_at, damping_at(size), size)[0]

@@ -55,6 +55,17 @@ def _kkt_for(pattern: Coloring) -> Any:
     )
 
 
+def linear_reach(problem: Problem, x: jax.Array) -> jax.Array:
+    """How far each variable moves before its column of `J` changes by its own size."""
+    objective, x = problem.objective, problem.varying(x)
+    slope = lambda seed, at=x: jax.jvp(objective.residuals, (at,), (seed,))[1]
+    bend = lambda seed: jax.jvp(lambda at: slope(seed, at), (x,), (seed,))[1]
+    # Columns of one color share no row, so a product shows each one's own second derivative.
+    entries = lambda along: objective.pattern.entries(along, lambda _: 0 * x, x)
+    norms = lambda along: matrices.largest(sparse_matrix("G", entries(along)), 0)
+    return jnp.nan_to_num(norms(slope) / norms(bend))
+
+
 class Factorable:
     """`J'J` at one point, as the KKT system with the damping and `-I` on its diagonals."""
 

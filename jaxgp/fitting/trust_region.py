@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import largest
+from jaxgp.fitting.sparse_jacobian import linear_reach
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 from jaxgp.tracing.dependence import is_affine
@@ -24,17 +25,26 @@ SLACK, MOST_SOLVES = 1.2, 10
 GOOD_GAIN, POOR_GAIN = 0.75, 0.25
 
 
+def least_sizes(problem: Problem, x: jax.Array) -> jax.Array | None:
+    """Among thousands of variables some start near zero by chance, and must not hold back all."""
+    if problem.objective.pattern and problem.has_hessian:
+        return jnp.minimum(linear_reach(problem, x), 1)
+    return None
+
+
 class Region(NamedTuple):
     """The points `x + d` with `|d| <= radius·sizes`, around an iterate."""
 
     problem: Problem
     state: State
     radius: jax.Array
+    least_sizes: jax.Array | None
 
     @property
     def sizes(self) -> jax.Array:
         """The unit of each variable."""
-        return self.problem.pool(self.problem.sizes(self.state.x))
+        sizes, least = self.problem.sizes(self.state.x), self.least_sizes
+        return self.problem.pool(sizes if least is None else jnp.maximum(sizes, least))
 
     def confine(
         self, minimum_at: Callable[[jax.Array], jax.Array], damping: jax.Array, size: jax.Array

@@ -50,6 +50,6 @@ def test_a_bundle_adjustment_reaches_scipys_cost_and_knows_only_its_focal_length
     fit = jaxgp.least_squares(data["residuals"], data["x0"], args=(jnp,))
     options = {"jac_sparsity": data["pattern"], "x_scale": "jac", "args": (np,)}
     peer = scipy.optimize.least_squares(data["residuals"], data["x0"], **options)
-    assert fit.success and fit.steps < 20 and fit.value <= peer.cost
+    assert fit.success and fit.steps < 11 and fit.value <= peer.cost
     assert fit.variance == pytest.approx(2 * fit.value / (5600 - len(peer.x) + 7))
     assert np.flatnonzero(np.isfinite(fit.standard_errors)).tolist() == list(range(6, 84, 7))

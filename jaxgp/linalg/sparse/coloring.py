@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxgp.linalg.structured import Pattern, Shape, Sparse
+from jaxgp.xla import control
 
 Linear = Callable[[jax.Array], jax.Array]
 
@@ -53,7 +54,10 @@ class Coloring:
     def entries(self, times: Linear, transposed: Linear, like: jax.Array) -> Sparse:
         """The matrix whose products these are. What is not finite is zero."""
         seeds = self.colors == jnp.arange(self.colors.max() + 1)[:, None]
-        found = jax.vmap(times)(seeds + 0 * like).ravel()
+        seeds += 0 * like
+        # Without a loop in between, a CPU would compute a product anew for each entry it gathers.
+        in_turn, at_once = lambda: jax.lax.map(times, seeds), lambda: jax.vmap(times)(seeds)
+        found = control.on_cpu_or(in_turn, at_once).ravel()
         if len(self.long_rows):
             seeds = self.long_rows[:, None] == jnp.arange(self.shape[0])
             found = jnp.append(found, jax.vmap(transposed)(seeds + 0 * like[0]))
