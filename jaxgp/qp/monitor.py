@@ -87,13 +87,21 @@ class Monitor(NamedTuple):
         return Watched(select(restarts, self.first, state), after, left - 1)
 
     def _review(self, proposal: Proposal, before: Findings) -> Findings:
-        given = jax.lax.stop_gradient((self.qp, self.frame, proposal, before, self.tol))
+        limits = self.tol, self.solver.aim(self.tol)
+        given = jax.lax.stop_gradient((self.qp, self.frame, proposal, before, *limits))
         # A derivative through the steps is that of the last iterate, so those must not start anew.
         return _review(*given, may_doubt=not self.solver.unrollable)
 
 
 def _review(
-    own: QP, frame: Any, proposal: Proposal, before: Findings, tol: jax.Array, *, may_doubt: bool
+    own: QP,
+    frame: Any,
+    proposal: Proposal,
+    before: Findings,
+    tol: jax.Array,
+    aim: jax.Array,
+    *,
+    may_doubt: bool,
 ) -> Findings:
     (qp, unit, cost, is_lopsided), (x, ineq, eq, bounds) = frame, proposal.point
     point = qp.within_bounds(Point(x / unit, cost * ineq, cost * eq, cost * unit * bounds))
@@ -101,7 +109,7 @@ def _review(
     claim = proposal.certificate._replace(direction=ray / unit)
     balanced, point = point, proposal.point._replace(x=point.x * unit)
     residual = _larger_residual((qp, balanced), (own, point), is_lopsided)
-    is_solved = proposal.is_clean & (residual <= tol) & ~before.seeks_point
+    is_solved = proposal.is_clean & (residual <= aim) & ~before.seeks_point
     prove = lambda: check_certificate(qp, balanced.x, claim, tol)
     # The proofs can cost as much as a step, and a solution needs none.
     unproven = lambda: Proof(claim, jnp.int32(RUNNING), jnp.bool_(False))

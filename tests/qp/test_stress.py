@@ -15,6 +15,13 @@ def test_a_sample_of_the_stress_benchmark():
     assert set(results) == {(truth, "solved") for truth in ("SUCCESS", "INFEASIBLE", "UNBOUNDED")}
 
 
+def test_a_polish_that_only_just_passes_does_not_end_the_run():
+    """Some of these have nearly dependent rows, where such a point is 0.02 from the answer."""
+    program = stress.batched_solver(linear=False, solver=jaxgp.InteriorPoint())
+    results = stress.verdicts(program, (12, 30, 4, False), range(10_300, 10_400), np.float32)
+    assert {verdict for truth, verdict in results if truth == "SUCCESS"} == {"solved"}
+
+
 def test_a_ray_does_not_hide_that_a_problem_is_infeasible():
     make = known_answers.make_empty_with_ray
     results = stress.verdicts(solve_qps, QP_SHAPE, range(300), make=make)

@@ -87,6 +87,10 @@ class QPSolver(Module):
         """Read a state."""
         raise NotImplementedError
 
+    def aim(self, tol: jax.Array) -> jax.Array:
+        """The residual that ends a run at once. Up to `tol`, it tries a few more steps."""
+        return tol
+
     def ends_on_face(self, is_clean: jax.Array) -> jax.Array | bool:
         """Whether the answer's multipliers mark a face, by being exactly zero off it."""
         return True

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree, select
 from jaxgp.linalg.reductions import fold
-from jaxgp.qp.checks.residual import ROUNDINGS
+from jaxgp.qp.checks.residual import ROUNDINGS, default_tolerance
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
 from jaxgp.qp.solvers.base import Proposal, QPSolver
@@ -22,6 +22,8 @@ from jaxgp.xla import control
 _MAX_STEPS = 250
 # How far inside its boundary a warm start is pushed, in case its active set leads nowhere.
 _WARM_MARGIN = 0.1
+# A polish that has converged leaves far less than this share of the default tolerance.
+_POLISHED_SHARE = 0.1
 
 
 class Work(NamedTuple):
@@ -130,6 +132,10 @@ class InteriorPoint(QPSolver):
             has_progressed=state.schedule.is_closer,
             is_passing=state.is_passing,
         )
+
+    def aim(self, tol: jax.Array) -> jax.Array:
+        # On nearly dependent rows a polish can stop short, and only just pass with x far off.
+        return jnp.clip(_POLISHED_SHARE * default_tolerance(tol.dtype), _POLISHED_SHARE * tol, tol)
 
     def ends_on_face(self, is_clean: jax.Array) -> jax.Array | bool:
         return is_clean
