@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.core.solution import Certificate
 from jaxgp.core.status import RUNNING, Status, first_status
@@ -104,7 +105,8 @@ def _review(
     may_doubt: bool,
 ) -> Findings:
     (qp, unit, cost, is_lopsided), (x, ineq, eq, bounds) = frame, proposal.point
-    point = qp.within_bounds(Point(x / unit, cost * ineq, cost * eq, cost * unit * bounds))
+    x = _without_noise(x / unit, is_lopsided)
+    point = qp.within_bounds(Point(x, cost * ineq, cost * eq, cost * unit * bounds))
     ray = jnp.where(before.has_ray, before.certificate.direction, proposal.certificate.direction)
     claim = proposal.certificate._replace(direction=ray / unit)
     balanced, point = point, proposal.point._replace(x=point.x * unit)
@@ -138,6 +140,11 @@ def _review(
     least, idle = jnp.where(has_ray, jnp.maximum(least, 1), least), idle * ~(finds_ray | doubts)
     seeks_point = before.seeks_point | has_ray | doubts
     return Findings(best, least, certificate, has_ray, is_doubtful, seeks_point, idle, status)
+
+
+def _without_noise(x: jax.Array, is_lopsided: jax.Array) -> jax.Array:
+    """Zero the entries that are only rounding, which lopsided units could blow up into errors."""
+    return jnp.where(is_lopsided & (jnp.abs(x) < epsilon(x) * largest(x)), 0, x)
 
 
 def _larger_residual(first: tuple[QP, Point], second: tuple[QP, Point], differ: jax.Array) -> Any:

@@ -10,6 +10,12 @@ SHAPE, QP_SHAPE = (8, 16, 3, True), (6, 10, 3, False)
 solve, solve_qps = stress.batched_solver(linear=True), stress.batched_solver(linear=False)
 
 
+def rescaled_by(decades):
+    return lambda *arguments, **options: known_answers.make_rescaled(
+        *arguments, **options | {"decades": decades}
+    )
+
+
 def test_a_sample_of_the_stress_benchmark():
     results = stress.verdicts(solve, SHAPE, range(300))
     assert set(results) == {(truth, "solved") for truth in ("SUCCESS", "INFEASIBLE", "UNBOUNDED")}
@@ -31,12 +37,16 @@ def test_a_ray_does_not_hide_that_a_problem_is_infeasible():
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 12), (np.float32, 6)])
 @pytest.mark.parametrize("shape", [SHAPE, QP_SHAPE], ids=["lp", "qp"])
 def test_units_change_neither_the_status_nor_the_point(shape, dtype, decades):
-    def make(*arguments, **options):
-        return known_answers.make_rescaled(*arguments, **options | {"decades": decades})
-
     program = solve if shape[-1] else solve_qps
-    results = stress.verdicts(program, shape, range(300), dtype, make)
+    results = stress.verdicts(program, shape, range(300), dtype, rescaled_by(decades))
     assert {verdict for _, verdict in results} == {"solved"}
+
+
+def test_lopsided_units_do_not_turn_the_rounding_of_zeros_into_errors():
+    """Each of these answers has several entries that are exactly zero."""
+    seeds = np.resize([65, 23_786, 24_974, 35_132, 46_184, 48_637, 59_371, 59_776, 59_896], 300)
+    results = stress.verdicts(solve, SHAPE, seeds, make=rescaled_by(12))
+    assert set(results) == {("SUCCESS", "solved")}
 
 
 def test_float32_takes_no_conflict_for_met_however_far_out_the_minimum_lies():
