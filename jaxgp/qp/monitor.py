@@ -105,7 +105,8 @@ def _review(
     may_doubt: bool,
 ) -> Findings:
     (qp, unit, cost, is_lopsided), (x, ineq, eq, bounds) = frame, proposal.point
-    x = _without_noise(x / unit, is_lopsided)
+    is_held_up = is_lopsided & (before.residual > tol) & (before.idle >= _PATIENCE // 2)
+    x = jnp.where(is_held_up, _without_noise(x / unit), x / unit)
     point = qp.within_bounds(Point(x, cost * ineq, cost * eq, cost * unit * bounds))
     ray = jnp.where(before.has_ray, before.certificate.direction, proposal.certificate.direction)
     claim = proposal.certificate._replace(direction=ray / unit)
@@ -142,9 +143,9 @@ def _review(
     return Findings(best, least, certificate, has_ray, is_doubtful, seeks_point, idle, status)
 
 
-def _without_noise(x: jax.Array, is_lopsided: jax.Array) -> jax.Array:
-    """Zero the entries that are only rounding, which lopsided units could blow up into errors."""
-    return jnp.where(is_lopsided & (jnp.abs(x) < epsilon(x) * largest(x)), 0, x)
+def _without_noise(x: jax.Array) -> jax.Array:
+    """Zero what may be rounding, which lopsided units blow up. A last resort: it may be real."""
+    return jnp.where(jnp.abs(x) < epsilon(x) * largest(x), 0, x)
 
 
 def _larger_residual(first: tuple[QP, Point], second: tuple[QP, Point], differ: jax.Array) -> Any:
