@@ -190,6 +190,19 @@ def degenerate_program(seed):
     return rng.normal(size=20) * 10 ** rng.uniform(-2, 2, 20), A, b
 
 
+def dual_bound(c, A, b, multipliers):
+    """A value below which no feasible point lies. Any multipliers give one.
+
+    These reach 1e12 and are promised to eight digits, so the reduced costs that vanish to as many
+    are also tried at exactly zero.
+    """
+    y = np.asarray(multipliers, np.longdouble)
+    reduced, terms = c + y @ A, np.float64(abs(c) + abs(y) @ abs(A))
+    vanishes = abs(reduced) <= 1e-8 * terms
+    refined = y - np.linalg.lstsq(A.T[vanishes], np.float64(reduced[vanishes]))[0]
+    return max(float(np.minimum(c + each @ A, 0).sum() - b @ each) for each in (y, refined))
+
+
 @pytest.mark.timeout(900)
 def test_degenerate_and_badly_scaled_linear_programs_are_solved_in_few_steps():
     # Rounding decides a few of these, differently on each CPU, so the test is on their share.
@@ -199,9 +212,7 @@ def test_degenerate_and_badly_scaled_linear_programs_are_solved_in_few_steps():
     assert np.mean([solution.success and solution.steps <= 50 for solution in solutions]) > 0.97
     for (c, A, b), solution in zip(programs, solutions, strict=True):
         if solution.success:
-            # No feasible point lies below the bound that the multipliers give.
-            y = np.asarray(solution.multipliers.eq, np.longdouble)
-            lower_bound = float(np.minimum(c + y @ A, 0).sum() - b @ y)
+            lower_bound = dual_bound(c, A, b, solution.multipliers.eq)
             assert_allclose(A @ solution.x, b, atol=1e-8)
             assert_allclose(c @ solution.x, lower_bound, rtol=1e-5, atol=1e-6)
 
