@@ -108,13 +108,15 @@ def is_kkt(violation, stationarity):
 
 def falls_without_limit(problem, linearize):
     """Whether ever wider boxes hold feasible points whose values fall and do not level off."""
-    values = []
+    values, start, value = [], problem.x0, lambda x: linearize(x)[0][0]
     for radius in RADII * max(1, np.abs(problem.x0).max()):
         lb, ub = np.maximum(problem.lb, -radius), np.minimum(problem.ub, radius)
-        boxed = problem._replace(lb=lb, ub=ub)
+        boxed = problem._replace(x0=start, lb=lb, ub=ub)
         points = np.asarray(solve(boxed).x), slsqp(boxed, linearize)
         feasible = [x for x in points if kkt_errors(problem, linearize, x)[0] <= VIOLATION]
-        values.append(min((linearize(x)[0][0] for x in feasible), default=np.nan))
+        values.append(min(map(value, feasible), default=np.nan))
+        # From the problem's own start, both solvers can get lost in the widest box.
+        start = min(feasible, key=value, default=start)
     first_fall, second_fall = -np.diff(values)
     return second_fall > first_fall / 2 > 0
 
