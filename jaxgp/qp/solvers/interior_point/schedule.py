@@ -21,6 +21,8 @@ _PROGRESS = 0.9
 # From too small a start, steps stay this short while x grows this many times past it.
 _SHORT_STEP = 0.2
 _OUTGROWN = 100
+# A step this short may be one along a certificate, even if the error has just crept down.
+_JAMMED_STEP = 1e-2
 # Equations that lag this far behind the barrier are held back by the regularization.
 _LAG = 1e3
 # The factor by which the regularization changes.
@@ -76,9 +78,10 @@ class Schedule(NamedTuple):
         factor = epsilon(self.due) ** _POLISH_DAMPING_POWER
         return jnp.where(self.is_polish, factor * self.regularization, self.regularization)
 
-    def is_on_its_way(self, errors: Errors) -> jax.Array:
+    def is_on_its_way(self, errors: Errors, size: jax.Array) -> jax.Array:
         """Whether the error is falling, as it does not with no solution, and no polish is near."""
-        return self.is_closer & (errors.overall > epsilon(self.due) ** _POLISH_POWER)
+        is_early = errors.overall > epsilon(self.due) ** _POLISH_POWER
+        return self.is_closer & is_early & (size > _JAMMED_STEP)
 
     def before_step(self, errors: Errors) -> Self:
         """Begin a polish if one is due."""
