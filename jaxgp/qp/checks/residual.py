@@ -106,22 +106,32 @@ def violation(qp: QP, x: jax.Array) -> jax.Array:
     """The largest relative violation, for the feasible point that goes with a ray.
 
     Far along the ray, a row's terms would dwarf a contradiction and their rounding could hide it.
-    So the row's side limits what they excuse, and their rounding counts against the point.
+    So the row's side limits what they excuse, and their rounding counts against the point. The
+    floors, too, grow only with the distance to which the constraints push a point.
     """
-    general = qp.general()
+    general, constants = qp.general(), precision(x.dtype)
     value, terms, norms = times(general.matrix, x)
-    total, largest_x, farthest = fold([x], [jnp.abs(x), distances(qp, norms)])
+    own = distances(qp, norms)
+    total, largest_x, farthest, push = fold([x], [jnp.abs(x), own, _of_unmet(qp, own)])
     doubt = jnp.where(general.is_equality & (value < general.upper), -terms, terms) * epsilon(x)
-    most_terms = precision(x.dtype).ceiling * jnp.abs(general.upper)
+    most_terms = constants.ceiling * jnp.abs(general.upper)
     # In a set, a larger value need not be a worse one.
     found = qp.within.each(_doubt_in_set, value, terms)
     rise, unknown = (qp.within.spliced(doubt, [each[k] for each in found]) for k in range(2))
     rows = Product(value + rise, jnp.minimum(terms, most_terms), norms)
-    length = typical_length(largest_x, farthest)
+    longest = jnp.where(push > 0, constants.ceiling / constants.floor * push, jnp.inf)
+    length = typical_length(jnp.minimum(largest_x, longest), farthest)
     errors = _primal_errors(qp, x, general, rows, length)
     if qp.within:
         errors.append(unknown * qp.within.mask(len(doubt)) / _row_sizes(general, rows, length))
     return _worst(errors, total)
+
+
+def _of_unmet(qp: QP, own: list[jax.Array]) -> list[jax.Array]:
+    """The `distances` of the constraints that the origin may fail, and zero for the others."""
+    general = qp.general()
+    rows = general.is_equality | (general.upper < 0) | qp.within.mask(len(general.upper))
+    return list(map(jnp.multiply, own, (rows, qp.lb > 0, qp.ub < 0)))
 
 
 def _doubt_in_set(
