@@ -30,3 +30,13 @@ def test_a_sparse_problem_without_metis(name, monkeypatch):
     solution = public_problems.solve([problem[part] for part in public_problems.NAMES])
     status = jaxgp.Status(int(solution.status)).name
     assert public_problems.judge(problem, status, np.asarray(solution.x))[0] == "solved"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("JAXGP_PROBLEMS" not in os.environ, reason="JAXGP_PROBLEMS is not set")
+def test_a_large_problem_is_proved_infeasible_soon_after_its_multipliers_blow_up():
+    folder = Path(os.environ["JAXGP_PROBLEMS"], "sparse_netlib_infeasible")
+    problem = public_problems.load(folder / "cplex1.npz")
+    solution = public_problems.solve([problem[part] for part in public_problems.NAMES])
+    assert solution.status == jaxgp.Status.INFEASIBLE
+    assert solution.steps <= 60

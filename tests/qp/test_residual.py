@@ -81,10 +81,26 @@ def test_float32_finds_no_minimum_along_a_ray_that_the_cost_barely_favors(length
     assert measure(qp, point) > default_tolerance(np.float32)
 
 
+def test_multipliers_that_cancel_excuse_no_large_gap_in_float32():
+    """The least `x + y` with `x = 1` and `y >= 0` is 1, and this point has 1.03."""
+    data = padded([1, 1], G=[[1, 0], [-1, 0], [0, -1]], h=[1, -1, 0])
+    point = Point(fill([1, 0.03], N), fill([3e4, 3e4 + 1, 1], M), np.zeros(P), np.zeros(N))
+    qp, point = jax.tree.map(np.float32, (QP(**data), point))
+    assert measure(qp, point) > default_tolerance(np.float32)
+
+
 @pytest.mark.parametrize("length", 10.0 ** np.arange(0, 25, 3))
 def test_a_far_point_hides_no_contradiction(length):
     strip = padded([-1, -1], G=[[1, -1], [-1, 1]], h=[1, -1 - 1e-6])
     assert violated(QP(**strip), fill([length + 1, length], N)) > TOL
+
+
+@given(st.integers(0, 16), st.integers(-12, 0), st.sampled_from([np.inf, 1e12]))
+def test_a_far_point_hides_no_contradiction_in_a_small_row(length, row, distant_limit):
+    """`1.001 <= x <= 1`, however large `y` is."""
+    small = 10.0**row
+    strip = padded([0, -1], G=[[1, 0], [-small, 0], [0, -1]], h=[1, -1.001 * small, distant_limit])
+    assert violated(QP(**strip), fill([1, 10.0**length], N)) > TOL
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

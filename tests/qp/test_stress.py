@@ -34,6 +34,14 @@ def test_a_ray_does_not_hide_that_a_problem_is_infeasible():
     assert set(results) == {("INFEASIBLE", "solved")}
 
 
+def test_a_ray_does_not_hide_a_conflict_in_a_row_with_small_units():
+    """On these, the interior-point method runs 1e12 along the ray before it sees the conflict."""
+    program = stress.batched_solver(linear=True, solver=jaxgp.InteriorPoint())
+    seeds, make = [183, 995, 1366, 2772, 3569, 3823], known_answers.make_empty_with_ray
+    results = stress.verdicts(program, (3, 6, 1, True), seeds, make=make)
+    assert set(results) == {("INFEASIBLE", "solved")}
+
+
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 12), (np.float32, 6)])
 @pytest.mark.parametrize("shape", [SHAPE, QP_SHAPE], ids=["lp", "qp"])
 def test_units_change_neither_the_status_nor_the_point(shape, dtype, decades):

@@ -42,7 +42,7 @@ _SINGLE = Precision(tolerance=1e-5, floor=1e-1, ceiling=1e1, leverage=1e2)
 # A computed sum is trusted to this many epsilons of the size of its terms.
 ROUNDINGS = 8
 # The largest share of the value by which rounding can excuse a gap.
-_EXCUSED_SHARE = 0.1
+_EXCUSED_SHARE = 1e-3
 # Constraints that conflict by this share of their distance from the origin must not pass as met.
 _NOTABLE_CONFLICT = 3e-3
 
