@@ -37,6 +37,9 @@ def test_a_sparse_problem_without_metis(name, monkeypatch):
 def test_a_large_problem_is_proved_infeasible_soon_after_its_multipliers_blow_up():
     folder = Path(os.environ["JAXGP_PROBLEMS"], "sparse_netlib_infeasible")
     problem = public_problems.load(folder / "cplex1.npz")
-    solution = public_problems.solve([problem[part] for part in public_problems.NAMES])
-    assert solution.status == jaxgp.Status.INFEASIBLE
-    assert solution.steps <= 60
+    P, q, *rest = (problem[part] for part in public_problems.NAMES)
+    # Rounding decides the step on which a proof passes, so the test is on the mean over costs.
+    costs = q * np.random.default_rng(0).uniform(0.5, 2, (12, len(q)))
+    solutions = [public_problems.solve([P, cost, *rest]) for cost in costs]
+    assert all(solution.status == jaxgp.Status.INFEASIBLE for solution in solutions)
+    assert np.mean([solution.steps for solution in solutions]) <= 30

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jaxgp.constraints.rows import LinearForm
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Certificate
-from jaxgp.qp.checks.certificates import proves_infeasible, proves_unbounded
+from jaxgp.qp.checks.certificates import farkas_certificate, proves_infeasible, proves_unbounded
 from jaxgp.qp.checks.convexity import is_convex
 from jaxgp.qp.checks.residual import default_tolerance, kkt_residual, violation
 from jaxgp.qp.problem import QP, Point
@@ -81,6 +81,14 @@ def test_float32_finds_no_minimum_along_a_ray_that_the_cost_barely_favors(length
     assert measure(qp, point) > default_tolerance(np.float32)
 
 
+def test_float32_excuses_no_gap_as_large_as_the_value():
+    """The cost falls along `(1, 1)`, by a two-thousandth of its terms."""
+    data = padded([1, -1.001], 8 * np.array([[1, -1], [-1, 1]]))
+    point = Point(fill([512 - 1 / 8, 512], N), *map(np.zeros, (M, P, N)))
+    qp, point = jax.tree.map(np.float32, (QP(**data), point))
+    assert measure(qp, point) > default_tolerance(np.float32)
+
+
 def test_multipliers_that_cancel_excuse_no_large_gap_in_float32():
     """The least `x + y` with `x = 1` and `y >= 0` is 1, and this point has 1.03."""
     data = padded([1, 1], G=[[1, 0], [-1, 0], [0, -1]], h=[1, -1, 0])
@@ -116,6 +124,13 @@ def test_a_thin_gap_is_infeasible_in_any_units(row, unit):
     assert infeasible(data(1e-4), [1 / row, 1])
     assert not infeasible(data(1e-16), [1 / row, 1])
     assert not infeasible(data(-1), [1 / row, 1])
+
+
+@pytest.mark.parametrize("weight", [1e-10, 1e-25, 2e-38])
+def test_weights_whose_terms_underflow_prove_nothing(weight):
+    qp = jax.tree.map(np.float32, QP(**padded([0], A=[0.01], b=[0.7])))
+    weights = np.zeros(M, np.float32), np.float32(fill([-weight], P))
+    assert not is_empty(qp, own_settings(farkas_certificate)(qp, *weights))
 
 
 def test_false_farkas_weights_are_refused():

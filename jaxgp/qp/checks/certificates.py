@@ -83,7 +83,9 @@ def farkas_certificate(qp: QP, ineq: jax.Array, eq: jax.Array) -> Certificate:
     needs = _outside_sets(qp, jnp.abs(general.replace(within=Within()).excess(0)))
     failing = (matrices.norms(general.matrix) == 0) & (needs > excused_by_rounding(needs))
     weights = jnp.where(failing.any(), -jnp.sign(general.upper) * failing, qp.weights(eq, ineq))
-    eq, ineq = cut(weights, len(eq))
+    # The terms of so faint a weight could underflow, and seem to cancel.
+    is_faint = jnp.abs(weights) < float(jnp.finfo(weights.dtype).tiny) ** 0.5
+    eq, ineq = cut(jnp.where(is_faint, 0, weights), len(eq))
     if not qp.bounded:
         return Certificate(ineq, eq, zero, zero)
     total, terms, noise, _ = _add_rows(general, weights)

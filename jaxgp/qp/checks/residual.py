@@ -240,7 +240,7 @@ def _gap_error(of: dict[str, jax.Array], floor: jax.Array) -> tuple[jax.Array, j
     # only part of the value, and the value must stand out from it.
     excused = ROUNDINGS * eps * all_terms
     most_excused = _EXCUSED_SHARE * (quadratic + linear)
-    most_excused += constants.leverage * constants.tolerance * cost_terms
+    most_excused += constants.ceiling * constants.tolerance * cost_terms
     excused = jnp.where(cost_terms > least_cost, jnp.minimum(excused, most_excused), excused)
     size = quadratic + cost_terms + excused / constants.tolerance + floor
     is_lost = quadratic + cost_terms < constants.leverage * eps * all_terms
