@@ -12,7 +12,7 @@ from jaxgp.core.solution import Certificate
 from jaxgp.linalg import matrices
 from jaxgp.linalg.kkt.base import KKT
 from jaxgp.linalg.matrices import Matrix
-from jaxgp.qp.checks.certificates import candidate
+from jaxgp.qp.checks.certificates import candidate, without_noise
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.units import Units, choose_units
 
@@ -133,7 +133,8 @@ class Scaled(Module):
 
     def certificate(self, qp: QP, z: jax.Array, ray: jax.Array) -> Certificate:
         """Candidates for both proofs, from weights of the rows and from a direction."""
-        return candidate(qp, self.general_weights(z) * self.units.rows, ray, self.units.x)
+        weights = self.general_weights(without_noise(z)) * self.units.rows
+        return candidate(qp, weights, ray, self.units.x)
 
 
 def scale(qp: QP, units: Units | None = None) -> Scaled:

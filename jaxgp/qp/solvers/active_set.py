@@ -9,7 +9,6 @@ from jaxgp.constraints.rows import ratio_test
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import PyTree
 from jaxgp.qp import newton
-from jaxgp.qp.checks.certificates import without_noise
 from jaxgp.qp.checks.residual import ROUNDINGS, default_tolerance
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
@@ -77,7 +76,7 @@ class ActiveSet(QPSolver):
         at = scaled.from_point(qp, qp.origin() if start is None else start)
         state, signs = _find_feasible(scaled, at, self.default_max_steps(qp))
         # Rounding can leave a violation that proves nothing, and the method can go on from it.
-        return Work(scaled, without_noise(state.at.z + signs)), _at_rest(state.at.x, state.working)
+        return Work(scaled, state.at.z + signs), _at_rest(state.at.x, state.working)
 
     def step(self, work: Work, state: State) -> State:
         return _move(work.problem, state, jnp.zeros_like(state.at.z))

@@ -10,7 +10,7 @@ from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.inputs import require_range
 from jaxgp.core.module import PyTree, select
 from jaxgp.qp import newton
-from jaxgp.qp.checks.certificates import farkas_certificate, proves_infeasible, without_noise
+from jaxgp.qp.checks.certificates import farkas_certificate, proves_infeasible
 from jaxgp.qp.checks.residual import ROUNDINGS
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
@@ -123,7 +123,7 @@ class AffineScaling(QPSolver):
     def propose(self, qp: QP, work: Work, state: State) -> Proposal:
         return Proposal(
             work.problem.to_point(qp, state.at),
-            work.problem.certificate(qp, without_noise(work.first.weights), state.ahead),
+            work.problem.certificate(qp, work.first.weights, state.ahead),
             is_stuck=state.is_stuck,
         )
 
@@ -176,7 +176,7 @@ def _find_interior(qp: QP, scaled: Scaled, x: jax.Array, *, is_given: bool) -> I
         new_x, s = now.x + size * dx, now.s * (1 - size * closing)
         is_closed, weights = gaps(new_x, s)[1], quotient(z, largest(z))
         pinned = has_slack & (s <= epsilon(x) ** _PINNED_POWER * jnp.maximum(largest(new_x), 1))
-        claim = scaled.certificate(qp, without_noise(weights), 0 * x)
+        claim = scaled.certificate(qp, weights, 0 * x)
         is_empty = proves_infeasible(qp, farkas_certificate(qp, claim.ineq, claim.eq))
         nearness = jnp.min(s, initial=1)
         is_over = is_closed | is_empty | ~jnp.isfinite(new_x.sum())

@@ -10,7 +10,6 @@ import numpy as np
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree, select
 from jaxgp.linalg.reductions import fold
-from jaxgp.qp.checks.certificates import without_noise
 from jaxgp.qp.checks.residual import ROUNDINGS, precision
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
@@ -137,7 +136,7 @@ class Conic(QPSolver):
         scaled = _scaled(work, state.run)
         return Proposal(
             scaled.to_point(qp, state.at),
-            scaled.certificate(qp, without_noise(state.claim.z), state.claim.x),
+            scaled.certificate(qp, state.claim.z, state.claim.x),
             is_clean=state.is_clean & _is_resolved(scaled, state.at, work.tol),
             has_progressed=state.step_size > _SHORT_STEP,
             is_stuck=state.is_stuck,

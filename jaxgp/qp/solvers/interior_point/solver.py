@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxgp.core.arrays import epsilon
 from jaxgp.core.module import PyTree, select
 from jaxgp.linalg.reductions import fold
-from jaxgp.qp.checks.certificates import without_noise
 from jaxgp.qp.checks.residual import ROUNDINGS, default_tolerance
 from jaxgp.qp.problem import QP, Point
 from jaxgp.qp.scaled import Pair, Scaled, scale
@@ -128,7 +127,7 @@ class InteriorPoint(QPSolver):
         sides = work.problem.bound_part(held.astype(qp.q.dtype))
         return Proposal(
             qp.onto_bounds(work.problem.to_point(qp, state.at), sides),
-            work.problem.certificate(qp, without_noise(state.at.z), state.direction),
+            work.problem.certificate(qp, state.at.z, state.direction),
             is_clean=state.is_polished,
             has_progressed=state.schedule.is_closer,
             is_passing=state.is_passing,
