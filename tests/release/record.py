@@ -13,13 +13,14 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jaxgp
 import jaxgp.cvxpy
 
 FOLDER = Path(__file__).parent
 # The first two releases both called themselves 0.1.0.
-RELEASES = ["0.1.0", "0.1.0+b506481"]
+RELEASES = ["0.1.0", "0.1.0+b506481", "0.2.0"]
 TARGET = np.array([1.0, 2.0])
 MATRIX = np.array([[0.9, -0.4], [1.5, 0.2]])
 
@@ -114,8 +115,31 @@ def point_for(term):
     return MATRIX.ravel()[:3] if isinstance(term, takes_vector) else MATRIX
 
 
+def plan(**options):
+    """Its controls are (0.5, 1.5)."""
+    cost = lambda x, u, k: jnp.cosh(u - jnp.asarray(TARGET)[k])
+    functions, budget = (lambda x, u, k: x + u, cost), jaxgp.Box(ub=2.0)
+    return jaxgp.optimal_control(*functions, 0.0, jnp.zeros(2), state_bounds=budget, **options)
+
+
+def trainer():
+    optimizer = optax.chain(optax.adam(0.02), jaxgp.keep_within(jaxgp.NonNegative()))
+    return jaxgp.Lagrangian(lambda x: (loss(x), over_budget(x)), optimizer, optax.adam(0.02))
+
+
+def trained(steps, start=None):
+    """The parameters and the state of the trainer, on the way to (0.5, 1.5)."""
+    start = start or (jnp.zeros(2), trainer().init(jnp.zeros(2)))
+    return jax.lax.fori_loop(0, steps, lambda _, both: trainer().step(*both), start)
+
+
+def later_state():
+    """What a checkpoint of 0.2.0 holds besides."""
+    return {"plan": plan(), "trained": trained(100)}
+
+
 def training_state(solutions):
-    """What the checkpoint holds."""
+    """What every checkpoint holds."""
     terms = {"penalty": penalties()[0], "set": sets()[0], "matrix": identity()}
     return {"step": 7, **terms, **{name: solutions[name] for name in SOLVES}}
 
@@ -147,6 +171,7 @@ def interface():
 MEMBERS = """
     best_step bounds contains linear_form message multipliers parts project replace row_counts
     solve_projection success prox value solve todense with_values
+    controls correlation init names shifted states step summary
 """.split()  # noqa: SIM905
 
 if __name__ == "__main__":
@@ -162,9 +187,11 @@ if __name__ == "__main__":
         "penalties": [(one, one.prox(point_for(one), 1.0)) for one in penalties()],
         "matrix": identity(),
         "solver": jaxgp.AffineScaling(),
+        **later_state(),
     }
     # NumPy's arrays load under any release of JAX.
     as_numpy = lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
     pickled = pickle.dumps(jax.tree.map(as_numpy, stored))
     (FOLDER / f"{release}.pickle").write_bytes(pickled)
-    np.savez(FOLDER / f"{release}.npz", **jaxgp.to_checkpoint(training_state(solutions)))
+    state = training_state(solutions) | later_state()
+    np.savez(FOLDER / f"{release}.npz", **jaxgp.to_checkpoint(state))
