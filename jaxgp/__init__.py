@@ -2,19 +2,21 @@
 
 from jaxgp import moved, plot
 from jaxgp.batch import batch
-from jaxgp.checkpoints import from_checkpoint, register_for_export, to_checkpoint
+from jaxgp.checkpoints import from_checkpoint, to_checkpoint
 from jaxgp.control.api import optimal_control
 from jaxgp.control.integrators import runge_kutta
 from jaxgp.control.plan import Plan
 from jaxgp.control.shooting import MultipleShooting
 from jaxgp.core.derivatives import Implicit, Smoothed, Unrolled
+from jaxgp.core.sealed import Sealed
 from jaxgp.core.solution import Certificate, History, Multipliers, Solution
 from jaxgp.core.status import Status
+from jaxgp.exporting import register_for_export
 from jaxgp.fitting.api import least_squares, maximum_likelihood
 from jaxgp.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxgp.fitting.result import Fit
 from jaxgp.lagrangian import Lagrangian, LagrangianState
-from jaxgp.linalg.structured import Operator, Sparse
+from jaxgp.linalg.structured import Operator, Pattern, Sparse
 from jaxgp.penalties.base import Penalty
 from jaxgp.penalties.norms import L1, GroupL2
 from jaxgp.penalties.nuclear import Nuclear
@@ -63,7 +65,7 @@ from jaxgp.trace import trace
 from jaxgp.tracing.reroll import rerolling
 from jaxgp.training import keep_within
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ADMM",
@@ -149,7 +151,11 @@ __all__ = [
     "trace",
 ]
 
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        register_for_export(globals()[_name])
-moved.keep_loadable()
+# The last two are not public, but are stored inside values that are.
+_CLASSES = {name: kind for name in __all__ if isinstance(kind := globals()[name], type)}
+_CLASSES |= {"Pattern": Pattern, "Sealed": Sealed}
+for _kind in _CLASSES.values():
+    # A pickle then names the class by a path that never moves.
+    _kind.__module__ = __name__
+    register_for_export(_kind)
+moved.keep_loadable(_CLASSES)

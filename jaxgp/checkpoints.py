@@ -1,37 +1,40 @@
-"""Saving results: in checkpoints, and in the calling convention of an exported function."""
+"""Any pytree as a flat dictionary of arrays, and back."""
 
-import functools
-import json
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import GetAttrKey
 
-from jaxgp.core.module import Module, PyTree
+from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import Sealed, holds_numbers
+from jaxgp.linalg.structured import Sparse
+
+# Older checkpoints may lack these fields, which were then zero.
+_ADDED = {GetAttrKey("certificate"), GetAttrKey("skipped")}
+_REMEDY = "Build like with the same structure, shapes, solver and options as what was saved."
 
 
 def to_checkpoint(tree: PyTree) -> dict[str, Any]:
-    """The arrays of any pytree as a flat dictionary, which Orbax, Flax and `np.savez` can store.
+    """The leaves of any pytree as a flat dictionary, which Orbax, Flax and `np.savez` can store.
 
     A `Solution` cannot go to them as it is: Flax does not know its type, and Orbax refuses its
-    arrays of size zero. Those, and leaves that are not numbers, are left out. A typed random key is
-    stored as its `key_data`.
+    arrays of size zero. Those are left out, and so are functions and other objects. A flag, a
+    string, a typed random key and the digest of a `Sparse`'s pattern are stored as arrays.
 
     Examples:
         >>> state = {"step": 3, "last": jaxgp.Multipliers(jnp.ones(1), jnp.ones(0), jnp.ones(2))}
         >>> list(jaxgp.to_checkpoint(state))
         ['last.ineq', 'last.bounds', 'step']
     """
-    stored = [(_name(path), a) for path, a in jax.tree.leaves_with_path(tree) if _is_stored(a)]
-    if len(dict(stored)) < len(stored):
-        raise ValueError("Two leaves of tree have the same dotted name. Rename a key with a dot.")
-    return {name: _storable(leaf) for name, leaf in stored}
+    return {name: _storable(leaf) for name, leaf in _leaves(tree).items()} | _patterns(tree)
 
 
 def from_checkpoint(like: PyTree, arrays: dict[str, Any]) -> PyTree:
     """Undo `to_checkpoint`. `like` gives the structure, and may come from `jax.eval_shape`.
+
+    A checkpoint of another structure is refused.
 
     Examples:
         >>> saved = jaxgp.to_checkpoint(jaxgp.solve_qp([[1.0]], [-3.0], ub=1.0))
@@ -39,32 +42,65 @@ def from_checkpoint(like: PyTree, arrays: dict[str, Any]) -> PyTree:
         >>> print(jaxgp.from_checkpoint(like, saved).x)
         [1.]
     """
+    patterns = _patterns(like)
+    for name in patterns.keys() & arrays.keys():
+        if not np.array_equal(patterns[name], arrays[name]):
+            raise ValueError(f"like has another {name!r} than the Sparse that was saved. {_REMEDY}")
+    restored = jax.tree.map_with_path(lambda *of: _restored(*of, arrays), like, is_leaf=_is_sealed)
+    if extra := sorted(arrays.keys() - _leaves(like).keys() - patterns.keys()):
+        raise ValueError(f"The checkpoint has {extra[0]!r}, but like has not. {_REMEDY}")
+    return restored
 
-    def restore(path: Any, leaf: Any) -> Any:
-        if not _is_stored(leaf):
-            is_type = isinstance(leaf, jax.ShapeDtypeStruct)
-            return jnp.zeros(leaf.shape, leaf.dtype) if is_type else leaf
-        name = _name(path)
-        if name not in arrays and jax.tree_util.GetAttrKey("certificate") in path[-2:-1]:
-            # Before version 0.2, a solve under `Nonlinear` had none.
-            return jnp.zeros(leaf.shape, leaf.dtype)
-        found = _with_type_of(leaf, arrays[name]) if name in arrays else None
-        if found is None or np.shape(found) != np.shape(leaf):
-            raise ValueError(
-                f"like has {name!r} of shape {np.shape(leaf)}, but the checkpoint has not. "
-                "Build like with the same shapes, solver and options as what was saved."
-            )
-        return found
 
-    return jax.tree.map_with_path(restore, like)
+def _restored(path: Any, leaf: Any, arrays: dict[str, Any]) -> Any:
+    name = _name(path)
+    if _is_sealed(leaf):
+        return Sealed(_restored(path, leaf.value, arrays))
+    if isinstance(leaf, bool | str):
+        # Releases up to 0.2.0 did not store these.
+        return _as_setting(name, leaf, np.asarray(arrays[name])) if name in arrays else leaf
+    if name not in arrays and _ADDED.intersection(path[-2:]):
+        return jnp.zeros(leaf.shape, leaf.dtype)
+    if not _is_stored(leaf):
+        return jnp.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+    found = _with_type_of(leaf, arrays[name]) if name in arrays else None
+    if found is None or np.shape(found) != np.shape(leaf):
+        raise ValueError(
+            f"like has {name!r} of shape {np.shape(leaf)}, but the checkpoint has not. {_REMEDY}"
+        )
+    return found
+
+
+def _leaves(tree: PyTree) -> dict[str, Any]:
+    """Those that are stored, by name."""
+    found = jax.tree.leaves_with_path(tree, _is_sealed)
+    named = [(_name(path), leaf.value if _is_sealed(leaf) else leaf) for path, leaf in found]
+    stored = [(name, leaf) for name, leaf in named if _is_stored(leaf)]
+    if len(dict(stored)) < len(stored):
+        raise ValueError("Two leaves of tree have the same dotted name. Rename a key with a dot.")
+    return dict(stored)
+
+
+def _patterns(tree: PyTree) -> dict[str, np.ndarray]:
+    """The shape of each `Sparse`, and the digest of its pattern unless that is among its leaves."""
+    digest = lambda matrix: matrix.pattern.digest if matrix.pattern else b""
+    return {
+        _name((*path, GetAttrKey("pattern"))): np.array([*node.shape, *digest(node)], np.int32)
+        for path, node in jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Sparse))
+        if isinstance(node, Sparse)
+    }
 
 
 def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
+def _is_sealed(node: Any) -> bool:
+    return isinstance(node, Sealed)
+
+
 def _is_stored(leaf: Any) -> bool:
-    return holds_numbers(leaf) and 0 not in np.shape(leaf)
+    return isinstance(leaf, bool | str) or (holds_numbers(leaf) and 0 not in np.shape(leaf))
 
 
 def _is_key(leaf: Any) -> bool:
@@ -72,6 +108,11 @@ def _is_key(leaf: Any) -> bool:
 
 
 def _storable(leaf: Any) -> Any:
+    if isinstance(leaf, bool):
+        return np.array(leaf)
+    if isinstance(leaf, str):
+        # The last byte keeps the array from being empty.
+        return np.frombuffer(leaf.encode() + b"\0", np.uint8)
     if _is_key(leaf):
         convert: Any = jax.random.key_data
     elif getattr(leaf, "dtype", None) == jnp.float8_e5m2:
@@ -83,8 +124,16 @@ def _storable(leaf: Any) -> Any:
     return jax.eval_shape(convert, leaf) if is_type else convert(leaf)
 
 
+def _as_setting(name: str, like: bool | str, stored: np.ndarray) -> bool | str:
+    """Undo `_storable` for a flag or a string."""
+    wanted = _storable(like)
+    if (stored.dtype, stored.ndim) != (wanted.dtype, wanted.ndim):
+        raise ValueError(f"like has {name!r} = {like!r}, but the checkpoint has not. {_REMEDY}")
+    return bool(stored) if isinstance(like, bool) else stored.tobytes()[:-1].decode()
+
+
 def _with_type_of(like: Any, stored: Any) -> Any:
-    """Undo `_storable`, and NumPy's saving of a type such as bfloat16 as bare bytes."""
+    """Undo `_storable` for an array, and NumPy's saving of bfloat16 and its like as bare bytes."""
     if _is_key(like):
         is_data = np.shape(stored) == _storable(like).shape
         return jax.random.wrap_key_data(stored, dtype=like.dtype) if is_data else stored
@@ -93,43 +142,12 @@ def _with_type_of(like: Any, stored: Any) -> Any:
         return stored.view(wanted)
     if dtype is None or dtype.type is not np.void:
         return stored
+    if dtype.itemsize == 2 and wanted == np.float32:
+        # Up to 0.2.0, `Lagrangian` kept the multipliers of bfloat16 rows in that type.
+        return stored.view(jnp.bfloat16).astype(wanted)
     if wanted is None or wanted.isbuiltin == 1 or wanted.itemsize != dtype.itemsize:
         raise ValueError(
             f"The checkpoint holds bare bytes ({dtype}), as NumPy saves bfloat16, where like has "
             f"{wanted or type(like).__name__}. Build like with the dtypes of what was saved."
         )
     return stored.view(wanted)
-
-
-@functools.cache
-def register_for_export(kind: Any) -> None:
-    """Let `jax.export` serialize a function that takes or returns this type, if it is a pytree."""
-    name = f"jaxgp.{kind.__name__}"
-    if hasattr(kind, "_fields"):
-        jax.export.register_namedtuple_serialization(kind, serialized_name=name)
-    elif kind is Sealed or issubclass(kind, Module):
-        read: Any = Sealed if kind is Sealed else _tuples
-        jax.export.register_pytree_node_serialization(
-            kind,
-            serialized_name=name,
-            serialize_auxdata=_write,
-            deserialize_auxdata=lambda text: read(json.loads(text)),
-        )
-
-
-def _write(static: Any) -> bytes:
-    try:
-        return json.dumps(static.value if isinstance(static, Sealed) else static).encode()
-    except TypeError as error:
-        raise TypeError(
-            f"An export cannot store {static!r}, which holds a function or another object. "
-            "Take and return only the arrays, as equinox.filter(model, equinox.is_array) gives."
-        ) from error
-
-
-def _tuples(value: Any) -> Any:
-    """JSON turns tuples into lists, and a pytree's structure must be hashable."""
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
-
-
-register_for_export(Sealed)

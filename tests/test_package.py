@@ -30,6 +30,7 @@ LAYERS = [
     "cvxpy",
     "batch",
     "checkpoints",
+    "exporting",
     "training",
     "lagrangian",
     "trace",

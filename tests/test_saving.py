@@ -108,6 +108,56 @@ def test_a_training_state_is_restored_and_starts_the_next_solve(solve, through, 
     assert_allclose(again.x, closed_form(a, s), atol=1e-6)
 
 
+def through_numpy(arrays, directory):
+    np.savez(directory / "state.npz", **arrays)
+    return dict(np.load(directory / "state.npz"))
+
+
+def diagonal(columns=(0, 1), shape=(2, 2)):
+    return jaxgp.Sparse(np.array([1.0, 2.0]), [0, 1], columns, shape)
+
+
+@pytest.mark.parametrize("through", [through_flax, through_orbax, through_numpy])
+def test_flags_and_strings_come_back_as_they_were_saved(through, tmp_path):
+    state = lambda flag, text: {
+        "flag": flag,
+        "text": text,
+        "set": jaxgp.Box({"w": 0.0, "inference": flag}),
+        "matrix": diagonal(),
+    }
+    arrays = through(jaxgp.to_checkpoint(state(True, "")), tmp_path)
+    restored = jaxgp.from_checkpoint(state(False, "größer"), arrays)
+    assert restored["flag"] is True and restored["text"] == ""
+    assert jax.tree.structure(restored) == jax.tree.structure(state(True, ""))
+
+
+@pytest.mark.parametrize(
+    ("saved", "like", "fault"),
+    [
+        (diagonal(), diagonal(columns=(1, 0)), "another 'w.pattern'"),
+        (diagonal(), diagonal(shape=(2, 3)), "another 'w.pattern'"),
+        (diagonal(), [np.ones(2)], "has 'w.pattern', but like has not"),
+        ({"a": 1.0, "b": 2.0}, {"a": 0.0}, "has 'w.b', but like has not"),
+        (np.ones(2), np.ones(0), "has 'w', but like has not"),
+        (np.ones(2), None, "has 'w', but like has not"),
+        (2.5, False, "like has 'w' = False"),
+    ],
+)
+def test_a_checkpoint_of_another_structure_is_refused(saved, like, fault):
+    with pytest.raises(ValueError, match=fault):
+        jaxgp.from_checkpoint({"w": like}, jaxgp.to_checkpoint({"w": saved}))
+
+
+def test_an_export_that_takes_and_returns_a_sparse_matrix_serializes():
+    function = jax.jit(lambda M: (M.todense(), M.with_values(2 * M.values)))
+    matrix = diagonal(columns=(1, 0))
+    exported = jax.export.deserialize(jax.export.export(function)(matrix).serialize())
+    dense, doubled = exported.call(matrix)
+    assert_allclose([dense, doubled.todense() / 2], [[[0, 1], [2, 0]]] * 2)
+    with pytest.raises(ValueError, match="pytree structure"):
+        exported.call(diagonal())
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match=r"'w' of shape \(3,\)"):
         jaxgp.from_checkpoint({"w": np.ones(3)}, {"w": np.ones(2)})
@@ -125,7 +175,9 @@ def test_keys_and_narrow_types_come_back_from_savez(tmp_path):
     with np.load(tmp_path / "state.npz") as arrays:
         restored = jaxgp.from_checkpoint(like, arrays)
         with pytest.raises(ValueError, match="dtypes of what was saved"):
-            jaxgp.from_checkpoint({"bfloat16": np.zeros(3, np.float16)}, arrays)
+            jaxgp.from_checkpoint(like | {"bfloat16": np.zeros(3, np.float16)}, arrays)
+        widened = jaxgp.from_checkpoint(like | {"bfloat16": np.zeros(3, np.float32)}, arrays)
+        assert widened["bfloat16"].dtype == np.float32 and list(widened["bfloat16"]) == [0, 1, 2]
     # A checkpoint may also hold the leaves as they are.
     for found in (restored, jaxgp.from_checkpoint(like, state)):
         assert all(found[k].dtype == v.dtype and (v == found[k]).all() for k, v in state.items())

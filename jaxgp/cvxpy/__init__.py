@@ -9,3 +9,6 @@ from jaxgp.cvxpy.layer import Layer
 from jaxgp.cvxpy.solver import Solver
 
 __all__ = ["Layer", "Solver"]
+
+# A pickle then names the class by a path that never moves.
+Solver.__module__ = __name__
