@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxgp
+from jaxgp.xla import internals
 
 CACHE = Path(__file__).parent / ".jax_cache"
 
@@ -18,6 +19,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 2)
+# This is how a new release of JAX comes to count as tested.
+internals.IS_TESTED = True
 # Tracing makes millions of objects, and each full collection visits them all.
 gc.set_threshold(100_000, 20, 20)
 

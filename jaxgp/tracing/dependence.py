@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Var
+from jax.extend.core import Var
 
 from jaxgp.tracing.program import Program
-from jaxgp.xla.internals import body_of, is_jaxpr
+from jaxgp.xla.internals import Equation, body_of, is_jaxpr
 
 # These level off, and are finite at an infinite operand.
 SATURATING = frozenset({"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan"})
@@ -35,7 +35,7 @@ BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
 def is_affine(program: Program) -> bool:
     """Whether the function is known to be linear in its variable, plus a constant."""
 
-    def keeps_affine(eqn: JaxprEqn, moves: list[bool]) -> bool:
+    def keeps_affine(eqn: Equation, moves: list[bool]) -> bool:
         name = eqn.primitive.name
         if name == "convert_element_type":
             return jnp.issubdtype(eqn.params["new_dtype"], jnp.floating)
@@ -48,19 +48,19 @@ def is_affine(program: Program) -> bool:
     return all(keeps_affine(eqn, moves) for eqn, moves in operations(program) if any(moves))
 
 
-def is_division(eqn: JaxprEqn) -> bool:
+def is_division(eqn: Equation) -> bool:
     """Whether the operation divides by its last operand."""
     name = eqn.primitive.name
     return name == "div" or (name == "integer_pow" and eqn.params["y"] < 0)
 
 
-def operations(program: Program) -> Iterator[tuple[JaxprEqn, list[bool]]]:
+def operations(program: Program) -> Iterator[tuple[Equation, list[bool]]]:
     """Each operation at any depth, in order, and which operands depend on the last argument."""
     count = len(program.jaxpr.invars)
     return _operations(program.jaxpr, [index == count - 1 for index in range(count)])
 
 
-def _operations(jaxpr: Any, depends: list[bool]) -> Iterator[tuple[JaxprEqn, list[bool]]]:
+def _operations(jaxpr: Any, depends: list[bool]) -> Iterator[tuple[Equation, list[bool]]]:
     moving = {var for var, flag in zip(jaxpr.invars, depends, strict=True) if flag}
     for eqn in jaxpr.eqns:
         flags = [isinstance(atom, Var) and atom in moving for atom in eqn.invars]

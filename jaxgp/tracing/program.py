@@ -14,11 +14,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import Sealed
 from jaxgp.xla.internals import (
+    Equation,
     apply_equation,
     body_of,
     equations_in,
@@ -58,17 +59,37 @@ class Program:
         results = (var.aval for eqn in equations_in(jaxpr) for var in eqn.outvars)
         work = sum(getattr(result, "size", 0) for result in results)
         self.work = math.inf if self.has_loop or uses("scan") else work
-        self.key: Hashable = object()
+        self.key = self._present_key()
+        self.hash = hash(self.key)
+        self.original = self._original() if self.has_custom_rules else None
+        self.jaxpr = self.original.jaxpr if self.original else jaxpr
+
+    def _present_key(self) -> Hashable:
         # Whatever the reason, a function that is not understood equals no other.
         with contextlib.suppress(Exception):
-            self.key = _structure(jaxpr, ()), outputs, forward
-        self.hash = hash(self.key)
+            return _structure(self.jaxpr, ()), self.outputs, self.forward
+        return object()
+
+    def _original(self) -> "Program":
+        """The program whose rules stand for those of all equal ones.
+
+        JAX calls a `bwd` anew for each derivative, when what it closes over may have changed.
+        """
+        earlier = _originals.get(self.key)
+        if earlier is None or earlier._present_key() != self.key:
+            earlier = _originals[self.key] = self
+        return earlier
 
     def __hash__(self) -> int:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.key == other.key
+        return (
+            isinstance(other, Program) and self.original is other.original and self.key == other.key
+        )
+
+
+_originals = weakref.WeakValueDictionary[Hashable, Program]()
 
 
 def is_float(value: Any) -> bool:
@@ -97,7 +118,7 @@ def _structure(jaxpr: Any, chain: Chain) -> Hashable:
     )
 
 
-def _operation(jaxpr: Jaxpr, eqn: JaxprEqn, chain: Chain) -> Hashable:
+def _operation(jaxpr: Jaxpr, eqn: Equation, chain: Chain) -> Hashable:
     """What an equation does to its operands."""
     name, settings = operation_of(eqn)
 
@@ -129,7 +150,7 @@ def _operation(jaxpr: Jaxpr, eqn: JaxprEqn, chain: Chain) -> Hashable:
     return eqn.primitive, name, *((key, parameter(value)) for key, value in settings.items())
 
 
-def _rule(jaxpr: Jaxpr, eqn: JaxprEqn, origin: Any, chain: tuple[Any, ...]) -> Hashable:
+def _rule(jaxpr: Jaxpr, eqn: Equation, origin: Any, chain: tuple[Any, ...]) -> Hashable:
     """The structure of an equation's custom derivative, or its place in the chain."""
     if origin in chain:
         return chain.index(origin)

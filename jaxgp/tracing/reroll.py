@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
-from jaxgp.xla.internals import apply_equation, body_of, equations_in
+from jaxgp.xla.internals import Closed, Equation, apply_equation, body_of, equations_in
 
 # A function with no more operations than this compiles quickly as it is.
 LONGEST_PLAIN = 200
@@ -69,12 +69,12 @@ class Row(NamedTuple):
     place: int
 
 
-def length(jaxpr: Jaxpr | ClosedJaxpr) -> int:
+def length(jaxpr: Jaxpr | Closed) -> int:
     """The number of operations, with those inside calls, loops and branches."""
     return sum(1 for _ in equations_in(jaxpr))
 
 
-def evaluate_rerolled(closed: ClosedJaxpr, *arguments: jax.Array) -> list[jax.Array]:
+def evaluate_rerolled(closed: Closed, *arguments: jax.Array) -> list[jax.Array]:
     """The outputs of a jaxpr that has no effects."""
     jaxpr = body_of(closed)
     inputs = zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True)
@@ -99,7 +99,7 @@ def evaluate_rerolled(closed: ClosedJaxpr, *arguments: jax.Array) -> list[jax.Ar
     return [_alone(read(atom)) for atom in jaxpr.outvars]
 
 
-def _groups(closed: ClosedJaxpr) -> list[list[JaxprEqn]]:
+def _groups(closed: Closed) -> list[list[Equation]]:
     """The equations that matter, in groups of like ones, each after the groups that it reads.
 
     Like equations have the same form all the way down to the inputs, and feed the same outputs.
@@ -112,7 +112,7 @@ def _groups(closed: ClosedJaxpr) -> list[list[JaxprEqn]]:
     forms: dict[Var, Hashable] = {v: v for v in (*jaxpr.constvars, *jaxpr.invars) if v not in fixed}
     form_of = lambda atom: atom.aval if isinstance(atom, Literal) else forms.get(atom, atom.aval)
     uses = _uses(jaxpr)
-    groups: dict[tuple[int, Hashable], list[JaxprEqn]] = defaultdict(list)
+    groups: dict[tuple[int, Hashable], list[Equation]] = defaultdict(list)
     for eqn in jaxpr.eqns:
         # Forms are numbered as they appear, so each has a higher number than its operands.
         is_mappable = _is_mappable(eqn)
@@ -144,7 +144,7 @@ def _uses(jaxpr: Jaxpr) -> dict[Var, set[int | None]]:
     return uses
 
 
-def _is_mappable(eqn: JaxprEqn) -> bool:
+def _is_mappable(eqn: Equation) -> bool:
     atoms = [*eqn.invars, *eqn.outvars]
     if eqn.primitive.name not in MAPPABLE or not all(map(_is_numeric, atoms)):
         return False
@@ -158,22 +158,22 @@ def _is_numeric(atom: Var | Literal) -> bool:
     return not jnp.issubdtype(_type(atom).dtype, jax.dtypes.extended)
 
 
-def _settings(eqn: JaxprEqn) -> Hashable:
+def _settings(eqn: Equation) -> Hashable:
     """What like equations share. Slices may start anywhere."""
     return eqn.outvars[0].aval if _is_window(eqn) else tuple(eqn.params.items())
 
 
-def _is_window(eqn: JaxprEqn) -> bool:
+def _is_window(eqn: Equation) -> bool:
     return eqn.primitive.name == "slice" and set(eqn.params["strides"] or [1]) == {1}
 
 
-def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
+def _apply(jaxpr: Jaxpr, eqn: Equation, *operands: jax.Array) -> list[jax.Array]:
     if eqn.primitive.name == "jit" and length(eqn.params["jaxpr"]) > LONGEST_PLAIN:
         return evaluate_rerolled(eqn.params["jaxpr"], *operands)
     return apply_equation(jaxpr, eqn, *operands)
 
 
-def _apply_to_one(jaxpr: Jaxpr, eqn: JaxprEqn, values: list[Any]) -> list[jax.Array]:
+def _apply_to_one(jaxpr: Jaxpr, eqn: Equation, values: list[Any]) -> list[jax.Array]:
     """A list of rows is joined by one gather, since XLA compiles a kernel for each operand."""
     joins = eqn.primitive.name == "concatenate" and eqn.params["dimension"] == 0
     if (
@@ -186,7 +186,7 @@ def _apply_to_one(jaxpr: Jaxpr, eqn: JaxprEqn, values: list[Any]) -> list[jax.Ar
 
 
 def _apply_to_all(
-    jaxpr: Jaxpr, group: list[JaxprEqn], operands: list[jax.Array], axes: list[int | None]
+    jaxpr: Jaxpr, group: list[Equation], operands: list[jax.Array], axes: list[int | None]
 ) -> list[jax.Array]:
     first = group[0]
     if not _is_window(first):

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 
 from jaxgp.core.module import PyTree
 from jaxgp.tracing.closures import Traced
 from jaxgp.tracing.dependence import GATHERING, SATURATING, is_division, operations
 from jaxgp.tracing.program import Program, is_float
-from jaxgp.xla.internals import apply_equation, body_of
+from jaxgp.xla.internals import Equation, apply_equation, body_of
 
 # These have an infinite slope where their first operand is zero.
 ROOTS = frozenset({"pow", "sqrt", "rsqrt", "cbrt", "log"})
@@ -74,7 +74,7 @@ def _run(closed: Any, inputs: list[_Masked]) -> list[_Masked]:
     return list(map(read, jaxpr.outvars))
 
 
-def _step(jaxpr: Any, eqn: JaxprEqn, operands: list[_Masked]) -> list[_Masked]:
+def _step(jaxpr: Any, eqn: Equation, operands: list[_Masked]) -> list[_Masked]:
     name, apply = eqn.primitive.name, functools.partial(apply_equation, jaxpr, eqn)
     values, is_data = [a.value for a in operands], all(a.still is True for a in operands)
     if name == "jit" and not is_data:

@@ -2,16 +2,28 @@
 
 import contextlib
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+import jaxlib
+from jax.extend.core import Jaxpr, Var
 
 Function = Callable[..., Any]
+# JAX's own names for these come and go, and an annotation must not stop an import.
+Equation = Any
+Closed = Any
 T = TypeVar("T")
 # How a change inside JAX shows itself.
 CHANGED = (AttributeError, ImportError, KeyError, TypeError)
+
+# The last release on which whole loops were tested. A wrong request can abort the process.
+NEWEST_TESTED = (0, 12, 2)
+IS_TESTED = all(
+    tuple(map(int, re.findall(r"\d+", package.__version__)[:3])) <= NEWEST_TESTED
+    for package in (jax, jaxlib)
+)
 
 
 def varying_axes(array: Any) -> frozenset[Any]:
@@ -50,7 +62,7 @@ _OLD_NAMES = {
 }
 
 
-def operation_of(eqn: JaxprEqn) -> tuple[str, dict[str, Any]]:
+def operation_of(eqn: Equation) -> tuple[str, dict[str, Any]]:
     """The name and the parameters of an equation, as JAX's older primitives have them.
 
     Failing that, the operation is one that no caller understands.
@@ -78,7 +90,7 @@ def is_reference(aval: Any) -> bool:
     return hasattr(aval, "inner_aval")
 
 
-def equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
+def equations_in(jaxpr: Any) -> Iterator[Equation]:
     """Every equation, with those inside calls, loops and branches."""
     for eqn in jaxpr.eqns:
         yield eqn
@@ -94,7 +106,7 @@ def rewired(jaxpr: Jaxpr, inputs: list[Any], equations: list[Any], outputs: list
     )
 
 
-def with_equations(program: Any, equations: list[JaxprEqn]) -> Any:
+def with_equations(program: Any, equations: list[Equation]) -> Any:
     """A jaxpr, closed or not, with other equations. Failing that, callers keep the original."""
     body = body_of(program).replace(eqns=equations)
     return body if isinstance(program, Jaxpr) else program.replace(jaxpr=body)
@@ -111,7 +123,7 @@ def read_inputs(program: Any) -> list[bool]:
     return [True] * len(program.in_avals)
 
 
-def apply_equation(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: Any) -> list[jax.Array]:
+def apply_equation(jaxpr: Jaxpr, eqn: Equation, *operands: Any) -> list[jax.Array]:
     """The results of one of the jaxpr's equations, for other operands."""
     inputs, outputs = ([Var(atom.aval) for atom in side] for side in (eqn.invars, eqn.outvars))
     alone = rewired(jaxpr, inputs, [eqn.replace(invars=[*inputs], outvars=outputs)], outputs)

@@ -1,7 +1,8 @@
 """Operations that XLA would hand to a library or to its runtime, written as plain loops.
 
-Each form takes an equation's operands and parameters, and raises `NotWhole` past the size at which
-the library is faster.
+Each form takes an equation's operands and names all of its parameters, so one that JAX adds is a
+`TypeError`, and the operation stays as it is. A form raises `NotWhole` for a setting that it does
+not follow, and past the size at which the library is faster.
 """
 
 import math
@@ -22,21 +23,45 @@ REDUCTIONS = {
     "reduce_max": (lax.reduce_max, lax.max),
     "reduce_min": (lax.reduce_min, lax.min),
 }
-SCATTERS = {"scatter": lambda old, new: new, "scatter-add": lax.add, "scatter-sub": lax.sub}
+SCATTERS = frozenset({"scatter", "scatter-add", "scatter-sub"})
+# XLA drops a window that is out of range, also if none was promised to be.
+_MODES = {
+    lax.GatherScatterMode.CLIP: "clip",
+    lax.GatherScatterMode.FILL_OR_DROP: "fill",
+    lax.GatherScatterMode.PROMISE_IN_BOUNDS: "fill",
+}
 
 
 class NotWhole(Exception):
     """A program cannot be compiled into one native function."""
 
 
-def is_vector_product(left: Any, right: Any, dimension_numbers: Any, **_: Any) -> bool:
+def names_algorithm(precision: Any) -> bool:
+    """Whether a product's `precision` changes its value on a CPU, which ignores mere levels."""
+    levels = precision if isinstance(precision, tuple) else (precision,)
+    return not all(isinstance(level, lax.Precision | None) for level in levels)
+
+
+def is_vector_product(left: Any, right: Any, dimension_numbers: Any) -> bool:
     """Whether XLA writes this product out by itself."""
     (inner, _), (stacked, _) = dimension_numbers
     return len(inner) == 1 and not stacked and left.ndim + right.ndim <= 3
 
 
-def product(left: jax.Array, right: jax.Array, dimension_numbers: Any, **_: Any) -> jax.Array:
+def product(
+    left: jax.Array,
+    right: jax.Array,
+    *,
+    dimension_numbers: Any,
+    precision: Any,
+    preferred_element_type: Any,
+    out_sharding: Any,
+) -> jax.Array:
     """`dot_general`, as products with vectors, which keep the other operand as it is stored."""
+    if names_algorithm(precision) or out_sharding is not None:
+        raise NotWhole("a product with an algorithm or a sharding")
+    if not left.dtype == right.dtype == (preferred_element_type or left.dtype):
+        raise NotWhole("a product of mixed dtypes")
     (inner, other_inner), (stacked, other_stacked) = dimension_numbers
     a, a_shape = _as_matrices(left, stacked, inner)
     b, b_shape = _as_matrices(right, other_stacked, other_inner)
@@ -65,11 +90,11 @@ def _as_matrices(array: jax.Array, stacked: Any, inner: Any) -> tuple[jax.Array,
 
 
 def reduction(
-    reduce: Any, join: Any, array: jax.Array, axes: tuple[int, ...], **_: Any
+    reduce: Any, join: Any, array: jax.Array, *, axes: tuple[int, ...], out_sharding: Any = None
 ) -> jax.Array:
     """A long reduction, a slice along the first axis at a time."""
-    if max(array.shape) >= LIBRARY_REDUCTION or not axes:
-        raise NotWhole("a long reduction")
+    if max(array.shape) >= LIBRARY_REDUCTION or not (axes and array.size) or out_sharding:
+        raise NotWhole("a reduction that is long, empty or sharded")
     others = tuple(axis - 1 for axis in axes if axis)
     if 0 not in axes:
         return lax.map(lambda part: reduce(part, others), array)
@@ -78,17 +103,24 @@ def reduction(
 
 
 def scatter(
-    join: Any,
     array: jax.Array,
     indices: jax.Array,
     updates: jax.Array,
+    *,
     dimension_numbers: Any,
     mode: lax.GatherScatterMode,
-    **_: Any,
+    update_jaxpr: Any,
+    update_consts: Any,
+    indices_are_sorted: bool,
+    unique_indices: bool,
+    out_sharding: Any = None,
 ) -> jax.Array:
-    """A scatter, an entry at a time. The gather that mirrors it tells where each one goes."""
-    if updates.size > LARGEST_SCATTER:
-        raise NotWhole("a large scatter")
+    """A scatter, an entry at a time. The gather that mirrors it tells where each one goes.
+
+    `update_jaxpr` joins an entry with its update. A loop needs no promise about the indices.
+    """
+    if updates.size > LARGEST_SCATTER or mode not in _MODES or out_sharding:
+        raise NotWhole("a scatter that is large, sharded or of another mode")
     if not updates.size or not array.size:
         return array
     windows, dropped, stacked = (dimension_numbers[place] for place in (0, 1, 3))
@@ -99,9 +131,14 @@ def scatter(
         indices,
         lax.GatherDimensionNumbers(*dimension_numbers),
         sizes,
-        mode="clip" if mode == lax.GatherScatterMode.CLIP else "fill",
+        mode=_MODES[mode],
         fill_value=-1,
     )
+
+    def join(old: jax.Array, new: jax.Array) -> jax.Array:
+        if update_jaxpr is None:
+            return new
+        return jax.core.eval_jaxpr(update_jaxpr, update_consts, old, new)[0]
 
     def write(flat: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         place, old = jnp.maximum(item[0], 0), entry(flat, jnp.maximum(item[0], 0))

@@ -3,6 +3,7 @@
 XLA can do that for a program that calls no library and nothing of its runtime. By itself it does so
 only for short loops, and JAX 0.10 fails if it is asked for a program that does not qualify. So as a
 program is lowered, the operations that have a plain form take it, and each other must be on a list.
+The request is a private attribute of XLA, so it is made only on releases that have been tested.
 """
 
 import contextlib
@@ -16,13 +17,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from jaxgp.core.module import PyTree
-from jaxgp.xla import loop_forms
+from jaxgp.xla import internals, loop_forms
 from jaxgp.xla.deferred import deferrable, with_forms
 from jaxgp.xla.internals import (
     CHANGED,
+    Equation,
     Function,
     body_of,
     is_jaxpr,
@@ -107,9 +109,10 @@ _plain = weakref.WeakKeyDictionary[Any, Any]()
 def _with_plain_products(program: Any) -> Any:
     """A CPU keeps all digits anyway, and if asked to, JAX 0.12 takes four times as long."""
 
-    def change(eqn: JaxprEqn) -> JaxprEqn:
+    def change(eqn: Equation) -> Equation:
         if eqn.primitive.name == "dot_general":
-            return eqn.replace(params=eqn.params | {"precision": None})
+            is_kept = loop_forms.names_algorithm(eqn.params["precision"])
+            return eqn if is_kept else eqn.replace(params=eqn.params | {"precision": None})
         return _with_bodies(_with_plain_products, eqn) if eqn.primitive.name in CONTROL else eqn
 
     return _changed(change, program, _plain)
@@ -118,7 +121,8 @@ def _with_plain_products(program: Any) -> Any:
 def _in_loops(program: Any) -> Any:
     """The program in operations that a whole loop takes, or None."""
     # These flags send more operations to libraries than the lists allow for.
-    if not any(word in os.environ.get("XLA_FLAGS", "") for word in ("nn_fusion", "onednn")):
+    has_libraries = any(word in os.environ.get("XLA_FLAGS", "") for word in ("nn_fusion", "onednn"))
+    if internals.IS_TESTED and not has_libraries:
         with contextlib.suppress(NotWhole, *CHANGED):
             return _rewritten(program)
     return None
@@ -141,7 +145,7 @@ def _changed(change: Function, program: Any, known: Any) -> Any:
     return known[program] or program
 
 
-def _equation(eqn: Any) -> JaxprEqn:
+def _equation(eqn: Any) -> Equation:
     name, types = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     if name == "deferred":
         return _as_call(eqn.params.get("in_loops", eqn.params["function"]), eqn)
@@ -158,24 +162,27 @@ def _equation(eqn: Any) -> JaxprEqn:
     is_joint = name == "reduce" and len(eqn.outvars) > 1
     is_short = max(sizes, default=0) < LIBRARY_REDUCTION
     if name in PLAIN or is_joint or (is_short and name in {*REDUCTIONS, *loop_forms.REDUCTIONS}):
-        return eqn
-    if name == "dot_general" and len({kind.dtype for kind in types}) == 1:
-        if loop_forms.is_vector_product(*types[:2], **eqn.params):
+        # The body of a `reduce` may hold anything.
+        return _with_bodies(_rewritten, eqn) if name == "reduce" else eqn
+    if name == "dot_general":
+        is_plain = len({kind.dtype for kind in types}) == 1
+        is_plain &= not loop_forms.names_algorithm(eqn.params["precision"])
+        if is_plain and loop_forms.is_vector_product(*types[:2], eqn.params["dimension_numbers"]):
             if sizes[-1] == 1 and not is_short:
                 raise NotWhole("a long inner product, which XLA makes a reduction")
             # As in `_with_plain_products`.
             return eqn.replace(params=eqn.params | {"precision": None})
-        form = loop_forms.product
+        form: Function = loop_forms.product
     elif name in loop_forms.REDUCTIONS:
         form = functools.partial(loop_forms.reduction, *loop_forms.REDUCTIONS[name])
     elif name in loop_forms.SCATTERS:
-        form = functools.partial(loop_forms.scatter, loop_forms.SCATTERS[name])
+        form = loop_forms.scatter
     else:
         raise NotWhole(name)
     return _as_call(lambda *operands: [form(*operands, **eqn.params)], eqn)
 
 
-def _with_bodies_rewritten(eqn: JaxprEqn) -> JaxprEqn:
+def _with_bodies_rewritten(eqn: Equation) -> Equation:
     if platforms := eqn.params.get("branches_platforms"):
         is_cpu = [names is not None and "cpu" in names for names in platforms]
         branch = eqn.params["branches"][is_cpu.index(True) if any(is_cpu) else -1]
@@ -183,7 +190,7 @@ def _with_bodies_rewritten(eqn: JaxprEqn) -> JaxprEqn:
     return _with_bodies(_rewritten, eqn)
 
 
-def _with_bodies(change: Function, eqn: JaxprEqn) -> JaxprEqn:
+def _with_bodies(change: Function, eqn: Equation) -> Equation:
     old = {
         k: value for k, value in eqn.params.items() if any(map(is_jaxpr, jax.tree.leaves(value)))
     }
@@ -192,7 +199,7 @@ def _with_bodies(change: Function, eqn: JaxprEqn) -> JaxprEqn:
     return eqn if is_same else eqn.replace(params=eqn.params | new)
 
 
-def _as_call(form: Function, eqn: Any) -> JaxprEqn:
+def _as_call(form: Function, eqn: Any) -> Equation:
     """An equation that calls `form` in place of `eqn`."""
     kinds = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars]
     calls = jax.make_jaxpr(jax.jit(lambda *operands: form(*operands)))(*kinds).eqns

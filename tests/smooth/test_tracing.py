@@ -113,6 +113,18 @@ def test_the_gradient_of_a_solve_follows_the_rule_of_a_closed_over_value():
         assert_allclose(jax.grad(end)(2.0), k)
 
 
+def test_an_equal_function_does_not_get_a_rule_whose_closure_has_changed():
+    def scaled_by(factors):
+        f = jax.custom_vjp(lambda x: x)
+        f.defvjp(lambda x: (x, None), lambda _, g: (factors[0] * g,))
+        return lambda t: jaxgp.minimize(lambda x: x**2 / 2 - t * f(x), 0.0).x
+
+    factors = [1.0]
+    assert_allclose(scaled_by(factors)(jnp.array(2.0)), 2)
+    factors[0] = 5.0
+    assert_allclose(jax.grad(scaled_by([1.0]))(jnp.array(2.0)), 1)
+
+
 def test_a_function_is_hoisted_even_if_jaxprs_cannot_be_rewired(monkeypatch):
     monkeypatch.setattr(closures, "rewired", None)
     value = lambda t: hoist(lambda x: {"y": jnp.sin(x * t) @ X}, X)(X)["y"]
