@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.frames import without_pandas
+from jaxgp.core.frames import Unlabelled, is_frame, without_pandas
 from jaxgp.core.inputs import require_count
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.module import PyTree
 from jaxgp.core.progress import ProgressBar, open_bar
+from jaxgp.core.rounding import require_spread
 from jaxgp.xla.batching import map_in_chunks
 from jaxgp.xla.on_demand import hoping, is_staging
 from jaxgp.xla.placement import committed_device, device_for
@@ -105,16 +107,16 @@ class _Call:
 
 
 def _split(fn: Callable[..., PyTree], arguments: PyTree, in_axes: PyTree) -> tuple[_Call, Any, Any]:
-    leaves, structure = jax.tree.flatten(without_pandas(arguments))
     axes: list[int | None] = []
     try:
-        spread = lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part)))
+        spread = lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part, is_frame)))
         jax.tree.map(spread, in_axes, arguments, is_leaf=lambda axis: axis is None)
     except ValueError as error:
         raise ValueError(
             f"in_axes is {in_axes[0]}, which does not match the {len(arguments[0])} arguments. "
             "Pass one axis, or a tuple with an axis or None for each argument."
         ) from error
+    leaves, structure = jax.tree.flatten(_as_arrays(arguments, axes))
     shared, own, slots = [], [], []
     for leaf, axis in zip(leaves, axes, strict=True):
         if axis is not None:
@@ -136,6 +138,20 @@ def _split(fn: Callable[..., PyTree], arguments: PyTree, in_axes: PyTree) -> tup
     if len(sizes) != 1:
         raise ValueError(f"in_axes must pick axes of one length, but the lengths are {sizes}.")
     return _Call(fn, structure, tuple(slots)), shared, own
+
+
+@in_one_order
+def _as_arrays(arguments: PyTree, axes: list[int | None]) -> PyTree:
+    """A mapped frame gives each problem an array. A shared one must not pass for an array."""
+    named, structure = jax.tree.flatten_with_path(arguments, is_frame)
+
+    def convert(path: Any, leaf: Any, axis: int | None) -> Any:
+        name = ("args", "kwargs")[path[0].idx] + jax.tree_util.keystr(path[1:])
+        require_spread(name, leaf)
+        array = without_pandas(name, leaf)
+        return Unlabelled(name, array) if axis is None and is_frame(leaf) else array
+
+    return structure.unflatten([convert(*of, axis) for of, axis in zip(named, axes, strict=True)])
 
 
 def _mesh_holding(arrays: list[Any]) -> jax.sharding.Mesh | None:

@@ -12,6 +12,7 @@ from jaxgp.control.plan import Plan
 from jaxgp.control.shooting import MultipleShooting
 from jaxgp.control.solve import Guess, solve_plan
 from jaxgp.core.derivatives import Derivative, Implicit
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options, explain_keywords
 from jaxgp.core.run_options import Options
@@ -31,6 +32,7 @@ _REMEDIES = {
 }
 
 
+@in_one_order
 @full_precision
 @explain_keywords(_REMEDIES)
 def optimal_control(

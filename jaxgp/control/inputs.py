@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxgp.control.plan import Plan
 from jaxgp.control.problem import Functions, Problem, joined
-from jaxgp.core.frames import call_with_data
+from jaxgp.core.calls import call_with_data
+from jaxgp.core.frames import without_pandas
 from jaxgp.core.inputs import as_array, require_range, widen_to_infinity
 from jaxgp.core.module import PyTree
+from jaxgp.core.rounding import require_spread
 from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import scalar
@@ -114,7 +116,8 @@ def _read_stages(stages: PyTree, shapes: Shapes) -> PyTree:
     read = lambda leaf: (
         leaf if isinstance(leaf, jax.Array) else jnp.asarray(as_array("stages", leaf))
     )
-    stages = jax.tree.map(read, stages, is_leaf=is_numbers)
+    require_spread("stages", stages)
+    stages = jax.tree.map(read, without_pandas("stages", stages), is_leaf=is_numbers)
     if any(leaf.shape[:1] != (shapes.horizon,) for leaf in jax.tree.leaves(stages)):
         raise ValueError(
             f"stages must have a leading axis of {shapes.horizon}, as controls has, but has "

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.frames import without_pandas
+from jaxgp.core.frames import is_frame, without_pandas
+from jaxgp.core.labels import is_pandas
 from jaxgp.core.module import Module, PyTree
 
 # Model files and other solvers write infinity as 1e20 or more.
@@ -20,6 +21,7 @@ TRY_TRANSPOSE = " Each constraint is a row: try the transpose."
 
 def as_array(name: str, value: Any) -> Any:
     """Return real numbers as a JAX or NumPy array. Python numbers do not fix the dtype."""
+    value = without_pandas(name, value) if is_frame(value) else value
     if isinstance(value, Module) or callable(value):
         raise TypeError(
             f"{name} must hold real numbers, but is a {type(value).__name__}. "
@@ -58,7 +60,7 @@ def is_typed_float(leaf: Any) -> bool:
 
 def working_dtype(*inputs: PyTree) -> np.dtype:
     """The widest float dtype among the arrays, at least float32; with none, JAX's default."""
-    leaves = without_pandas(jax.tree.leaves(inputs))
+    leaves = [a.to_numpy() if is_pandas(a) else a for a in jax.tree.leaves(inputs, is_pandas)]
     floats = [leaf.dtype for leaf in leaves if is_typed_float(leaf)]
     is_single = floats and all(dtype.itemsize <= 4 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64)

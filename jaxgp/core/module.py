@@ -7,6 +7,8 @@ from typing import Any, Self, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.labels import keeping_labels
+
 PyTree = Any
 T = TypeVar("T")
 
@@ -26,6 +28,8 @@ class Module:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
+        if hasattr(cls, "__post_init__"):
+            cls.__init__ = keeping_labels(cls.__init__)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._unflatten, _flatten)
 
     @classmethod

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 
 from jaxgp.core.inputs import as_array
+from jaxgp.core.rounding import require_spread
 from jaxgp.cvxpy.internals import is_dpp
 
 
@@ -91,6 +92,7 @@ def read_values(parameters: Sequence[Any], values: Sequence[Any]) -> tuple[list[
     arrays = [as_array(f"The parameter {name}", v) for name, v in zip(names, values, strict=True)]
     batches = []
     for parameter, array in zip(parameters, arrays, strict=True):
+        require_spread(f"The parameter {parameter.name()}", array)
         batches.append(array.shape[: max(0, array.ndim - parameter.ndim)])
         if array.shape != batches[-1] + parameter.shape:
             raise ValueError(

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.inputs import working_dtype
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.options import check_options
 from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
@@ -101,6 +102,7 @@ class Layer:
         """
         return self._run(False, *values, **keywords)
 
+    @in_one_order
     def _run(
         self,
         x_only: bool,

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.derivatives import Derivative
 from jaxgp.core.inputs import as_array, require_range
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import explain_keywords
 from jaxgp.core.run_options import Options
@@ -31,6 +32,7 @@ _REMEDIES = REMEDIES | {
 }
 
 
+@in_one_order
 @full_precision
 @explain_keywords(_REMEDIES)
 def least_squares(
@@ -87,6 +89,7 @@ def least_squares(
     return launch(solve_fit, with_pattern(request))
 
 
+@in_one_order
 @full_precision
 @explain_keywords(REMEDIES)
 def maximum_likelihood(

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxgp.core.frames import without_pandas
 from jaxgp.core.inputs import require_range
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.module import Module, PyTree
 from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.settings import own_settings
@@ -52,7 +54,7 @@ class Weighted(Penalty):
         name = type(self).__name__
         if self.weight is None or callable(self.weight):
             raise TypeError(f"{name}'s weight must hold numbers, but is {self.weight!r}.")
-        vars(self)["weight"] = seal(self.weight)
+        vars(self)["weight"] = seal(without_pandas(f"{name}'s weight", self.weight))
         for leaf in jax.tree.leaves(self.weight):
             require_range(name, "weight", leaf, at_least=0)
 
@@ -64,12 +66,14 @@ class Weighted(Penalty):
         """The proximal map of one leaf, with `step·weight` shaped like its sizes."""
         raise NotImplementedError
 
+    @in_one_order
     @own_settings
     def value(self, x: PyTree) -> jax.Array:
         """`g(x)`, a scalar."""
         total = lambda leaf, weight: jnp.sum(weight * self.sizes(leaf))
         return jnp.asarray(sum(jax.tree.leaves(self._each(total, x))))
 
+    @in_one_order
     @own_settings
     def prox(self, y: PyTree, step: ArrayLike) -> PyTree:
         """The `x` that minimizes `step·g(x) + |x - y|²/2`, shaped like `y`."""

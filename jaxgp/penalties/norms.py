@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxgp.core.frames import without_pandas
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.module import PyTree, static
 from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.settings import own_settings
@@ -32,7 +34,7 @@ class L1(Weighted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["center"] = seal(self.center)
+        vars(self)["center"] = seal(without_pandas("L1's center", self.center))
 
     def sizes(self, x: jax.Array) -> jax.Array:
         """Each entry's distance from zero."""
@@ -43,6 +45,7 @@ class L1(Weighted):
         center = spread("L1's center", self.center, x, 0)
         return self.replace(weight=ravel(self.weights(x))[0], center=ravel(center)[0])
 
+    @in_one_order
     @own_settings
     def value(self, x: PyTree) -> jax.Array:
         """`g(x)`, a scalar."""
@@ -50,6 +53,7 @@ class L1(Weighted):
         flat = self.entrywise(x)
         return jnp.sum(flat.weight * self.sizes(ravel(x)[0] - flat.center))
 
+    @in_one_order
     @own_settings
     def prox(self, y: PyTree, step: ArrayLike) -> PyTree:
         """The `x` that minimizes `step·g(x) + |x - y|²/2`, shaped like `y`."""

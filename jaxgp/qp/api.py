@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxgp.core.derivatives import Derivative, Smoothed
 from jaxgp.core.inputs import require_range, working_dtype
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.options import check_options, explain_keywords
 from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
@@ -144,6 +145,7 @@ def solve_lp(
     )
 
 
+@in_one_order
 @own_settings
 def _solve(
     caller: str,

@@ -18,7 +18,7 @@ from jaxgp.qp.paths import symmetric_part
 from jaxgp.qp.problem import QP
 
 # The calls between a user's line and a warning about its input.
-_DEPTH = 8
+_DEPTH = 9
 
 
 def read_array(name: str, value: Any) -> Any:

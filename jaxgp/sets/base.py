@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 from jaxgp.constraints.cones.base import Cone, ConvexSet
 from jaxgp.constraints.rows import LinearForm
 from jaxgp.core.arrays import epsilon, largest
+from jaxgp.core.frames import without_pandas
 from jaxgp.core.inputs import as_array, require_range, working_dtype
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.settings import own_settings
@@ -46,10 +48,16 @@ class Set(Module):
     # Whether `project` reads only the set's fields, so that it need not be traced on each call.
     self_contained: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in {"project", "solve_projection", "contains"}.intersection(vars(cls)):
+            setattr(cls, name, in_one_order(vars(cls)[name]))
+
     def project(self, y: PyTree) -> PyTree:
         """The nearest point of the set, shaped like `y`. It is NaN when the set is empty."""
         raise NotImplementedError(f"{type(self).__name__} must define project(self, y).")
 
+    @in_one_order
     def contains(self, x: PyTree, tol: ArrayLike | None = None) -> jax.Array:
         """Whether projecting moves no entry of `x` by more than `tol·max(1, |entry|)`.
 
@@ -197,9 +205,10 @@ def store_arrays(constraint: Set, *names: str) -> None:
 
 
 def store_pytrees(constraint: Set, *names: str) -> None:
-    """In `__post_init__`, seal what is not a number in fields that are shaped like the point."""
+    """In `__post_init__`, leave only numbers as leaves of fields that are shaped like the point."""
     for name in names:
-        if jax.tree.leaves(sealed := seal(getattr(constraint, name))):
+        tree = without_pandas(f"{type(constraint).__name__}'s {name}", getattr(constraint, name))
+        if jax.tree.leaves(sealed := seal(tree)):
             vars(constraint)[name] = sealed
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxgp.core.calls import call_with_data
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.core.sealed import seal, unseal
 from jaxgp.core.size import MAX_ORDER
@@ -43,7 +44,7 @@ class OnPoint(Module):
 def hoisted(constraint: Any, point: PyTree) -> Set:
     """A set that is equal on points like this one, and whose leaves are all of its numbers."""
     flat, layout = ravel(point)[0], Layout.of(point)
-    on_flat = lambda function: lambda x: function(unseal(layout.unravel(x)))
+    on_flat = lambda function: lambda x: call_with_data(function, (unseal(layout.unravel(x)),))
     if isinstance(constraint, NonlinearConstraints):
         rows = {name: getattr(constraint, name) for name in ("ineq", "eq")}
         on_point = lambda function: OnPoint(hoist_differentiable(on_flat(function), flat))

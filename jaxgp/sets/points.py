@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.core.arrays import cut
+from jaxgp.core.frames import without_pandas
 from jaxgp.core.inputs import as_array, is_typed_float, working_dtype
+from jaxgp.core.labels import require_order
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import Sealed, holds_numbers, seal, unseal
 
@@ -50,6 +52,10 @@ def as_point(name: str, point: PyTree) -> PyTree:
 
     Leaves that are not numbers are sealed, unless there is nothing else.
     """
+    point = without_pandas(name, point)
+    if isinstance(point, dict):
+        # A `Series` with these labels would be read in this order.
+        require_order(name, _keys_of(point))
     dtype, has_numbers = working_dtype(seal(point)), bool(jax.tree.leaves(seal(point)))
 
     def convert(leaf: Any) -> jax.Array | Sealed:

@@ -6,6 +6,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxgp.core.derivatives import Derivative
+from jaxgp.core.labels import in_one_order
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import explain_keywords
 from jaxgp.core.run_options import Options
@@ -16,6 +17,7 @@ from jaxgp.smooth.method import Solver
 from jaxgp.smooth.solve import launch, solve
 
 
+@in_one_order
 @full_precision
 @explain_keywords(REMEDIES)
 def minimize(

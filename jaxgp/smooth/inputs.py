@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgp.core.calls import call_with_data
 from jaxgp.core.derivatives import Derivative, Smoothed
-from jaxgp.core.frames import call_with_data
+from jaxgp.core.frames import without_pandas
 from jaxgp.core.inputs import is_typed_float, working_dtype
 from jaxgp.core.module import PyTree
 from jaxgp.core.options import check_options
@@ -73,6 +74,7 @@ def read_request(
 
 def as_start(name: str, x0: PyTree, *data: PyTree) -> PyTree:
     """`x0` in one float dtype: its own or, if it has only untyped numbers, that of `data`."""
+    x0 = without_pandas(name, x0)
     point = as_point(name, x0)
     if not Layout.of(point).size:
         raise ValueError(f"{name} has no entries. Pass an array, or a pytree of arrays.")
@@ -115,6 +117,7 @@ def flat_function(
 
 def as_value(value: Any) -> jax.Array:
     """The output of an objective, which must be a real scalar."""
+    value = without_pandas("The output of fun", value)
     if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
         raise TypeError(
             f"fun must return a scalar, but returned a {type(value).__name__}. "

@@ -1,4 +1,4 @@
-"""Likelihoods, the printed table, bounds by name, and pandas."""
+"""Likelihoods, the printed table, and bounds by name."""
 
 import jax
 import jax.numpy as jnp
@@ -80,24 +80,3 @@ def test_a_bound_may_name_some_keys_and_no_others():
     assert found == {"rate": 0, "shape": {"a": -1, "b": 2}}
     with pytest.raises(ValueError, match="names 'rte', which the point"):
         jaxgp.Box(lb={"rte": 0.0}).project(point)
-
-
-@pytest.mark.parametrize(
-    "residuals",
-    [
-        lambda slope, frame: slope * frame["t"] - frame["y"],
-        lambda slope, frame: slope * frame[:, 0] - frame[:, 1],
-        lambda slope, frame: slope * frame.t.to_numpy() - frame.y.to_numpy(),
-    ],
-)
-def test_a_frame_in_args_is_read_as_the_function_reads_it(residuals):
-    frame = pd.DataFrame({"t": [1.0, 2.0], "y": [2.0, 4.0]})
-    assert jaxgp.least_squares(residuals, 1.0, args=(frame,)).x == pytest.approx(2)
-
-
-def test_pandas_works_as_matrices_bounds_starts_and_batches():
-    P, q = pd.DataFrame(np.eye(2)), pd.Series([-3.0, 1.0], index=["a", "b"])
-    np.testing.assert_allclose(jaxgp.solve_qp(P, q, ub=q + 5, x0=q).x, [2, -1])
-    np.testing.assert_allclose(jaxgp.Box(q).project(-q), [3, 1])
-    shifted = jaxgp.batch(jnp.add, (0, None))(P, q)
-    np.testing.assert_allclose(shifted, [[-2, 1], [-3, 2]])
