@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgp.control.plan import Plan
+from jaxgp.core.limits import INFINITE_BOUND
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import seal
 from jaxgp.core.solution import Solution, read_history
@@ -69,7 +70,7 @@ def path(
     unravel = ravel(point)[1]
     box = box.box if isinstance(box, ChebyshevBox) else box
     bounds = () if box is None else box.bounds(point)
-    corners = np.reshape([ravel(bound)[0] for bound in bounds], (-1, 2))
+    corners = _shown(np.reshape([ravel(bound)[0] for bound in bounds], (-1, 2)))
     limits = limits or _frame(np.vstack([*tracks, corners]))
 
     ax = ax or _new_axes()
@@ -178,9 +179,14 @@ def _curves(letter: str, tree: PyTree, box: Box | None, rank: int) -> list[tuple
         name = jax.tree_util.keystr(keys, simple=True, separator=".") or letter
         for index in np.ndindex(leaf.shape[rank + 1 :]):
             lines = np.reshape(leaf[..., *index], (-1, leaf.shape[rank]))
-            bounds = np.array([side[:, *index] for side in sides])
+            bounds = _shown(np.array([side[:, *index] for side in sides]))
             curves.append((name + (str(list(index)) if index else ""), lines, bounds))
     return curves
+
+
+def _shown(bounds: np.ndarray) -> np.ndarray:
+    """A bound that may stand for infinity is not drawn."""
+    return np.where(abs(bounds) < INFINITE_BOUND, bounds, np.copysign(np.inf, bounds))
 
 
 def _new_axes(**layout: Any) -> Any:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.constraints.within import Within
+from jaxgp.core.limits import bounds_unless_far, is_past_far, unless_far
 from jaxgp.core.module import Module
 from jaxgp.linalg import matrices
 from jaxgp.linalg.matrices import Matrix
@@ -27,6 +28,15 @@ class LinearForm(NamedTuple):
         rows, sides = jnp.zeros((0, flat.size), flat.dtype), jnp.zeros(0, flat.dtype)
         infinity = jnp.full(flat.size, jnp.inf, flat.dtype)
         return cls(rows, sides, rows, sides, -infinity, infinity)
+
+    def without_far_limits(self, start: jax.Array) -> "LinearForm":
+        """The form with infinity for each huge limit that a solve's `start` is not near."""
+        lb, ub = bounds_unless_far(self.lb, self.ub, jnp.abs(start))
+        return self._replace(h=unless_far(self.h, jnp.abs(self.G) @ jnp.abs(start)), lb=lb, ub=ub)
+
+    def is_past_far_limit(self, x: jax.Array) -> jax.Array:
+        """Whether `x` violates a limit that `without_far_limits` may have left out."""
+        return is_past_far((self.G @ x, self.h), (x, self.ub), (-x, -self.lb))
 
 
 class Rows(Module):

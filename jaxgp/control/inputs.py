@@ -11,7 +11,7 @@ from jaxgp.control.plan import Plan
 from jaxgp.control.problem import Functions, Problem, joined
 from jaxgp.core.calls import call_with_data
 from jaxgp.core.frames import without_pandas
-from jaxgp.core.inputs import as_array, require_range, widen_to_infinity
+from jaxgp.core.inputs import as_array, require_range
 from jaxgp.core.module import PyTree
 from jaxgp.core.rounding import require_spread
 from jaxgp.core.sealed import seal, unseal
@@ -141,10 +141,7 @@ def _read_bounds(name: str, box: Any, like: PyTree, shapes: Shapes) -> list[jax.
             each = spread(f"{name}' {side}", bound, stacked, missing)
             return shapes.rows(name, each, like, shapes.horizon)
 
-    return [
-        widen_to_infinity(read(*side))
-        for side in (("lb", box.lb, -jnp.inf), ("ub", box.ub, jnp.inf))
-    ]
+    return [read("lb", box.lb, -jnp.inf), read("ub", box.ub, jnp.inf)]
 
 
 def _traced(

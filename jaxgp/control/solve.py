@@ -11,11 +11,12 @@ from jaxgp.control import derivative, loop
 from jaxgp.control.plan import Plan
 from jaxgp.control.problem import Problem, joined
 from jaxgp.core.arrays import cut, epsilon, largest
+from jaxgp.core.limits import bounds_unless_far, is_past_far
 from jaxgp.core.module import PyTree
 from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Certificate, History, Multipliers
-from jaxgp.core.status import has_point
+from jaxgp.core.status import Status, has_point
 from jaxgp.xla import control
 from jaxgp.xla.batching import in_lockstep
 
@@ -32,7 +33,10 @@ class Guess(NamedTuple):
 @own_settings
 def solve_plan(problem: Problem, guess: Guess, options: Options) -> Plan:
     """Solve a program whose input has been checked, and whose closures have been hoisted."""
+    given, problem = problem, _without_far_bounds(problem, guess)
     end = in_lockstep(_run, 1)(*lax.stop_gradient((problem, guess, options)))
+    is_past = (end.status == Status.SUCCESS) & is_past_far((end.x, given.ub), (-end.x, -given.lb))
+    end = end._replace(status=jnp.where(is_past, int(Status.STALLED), end.status))
     solved = options.has_derivative(end.status)
     answer = derivative.attach(problem, end.kkt, solved, derivative.Answer(end.x, end.y, end.value))
     gains = derivative.gains(problem, answer, end.kkt, not options.solver.gauss_newton)
@@ -53,6 +57,12 @@ def solve_plan(problem: Problem, guess: Guess, options: Options) -> Plan:
         nonlinear=not problem.is_affine,
         gains=gains,
     )
+
+
+def _without_far_bounds(problem: Problem, guess: Guess) -> Problem:
+    sizes = map(largest, jax.tree.leaves((problem.x0, guess.controls, guess.states)))
+    lb, ub = bounds_unless_far(problem.lb, problem.ub, jnp.max(jnp.stack([*sizes])))
+    return problem.replace(lb=lb, ub=ub)
 
 
 def _run(problem: Problem, guess: Guess, options: Options) -> loop.Outcome:

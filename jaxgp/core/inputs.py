@@ -12,9 +12,6 @@ from jaxgp.core.frames import is_frame, without_pandas
 from jaxgp.core.labels import is_pandas
 from jaxgp.core.module import Module, PyTree
 
-# Model files and other solvers write infinity as 1e20 or more.
-INFINITE_BOUND = 1e20
-
 USE_VMAP = " For a batch, use jax.vmap."
 TRY_TRANSPOSE = " Each constraint is a row: try the transpose."
 
@@ -64,12 +61,6 @@ def working_dtype(*inputs: PyTree) -> np.dtype:
     floats = [leaf.dtype for leaf in leaves if is_typed_float(leaf)]
     is_single = floats and all(dtype.itemsize <= 4 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64)
-
-
-def widen_to_infinity(bound: jax.Array) -> jax.Array:
-    """Replace entries of 1e20 or more in size by infinity of the same sign."""
-    huge = jnp.abs(bound) >= INFINITE_BOUND
-    return jnp.where(huge, jnp.where(bound > 0, jnp.inf, -jnp.inf).astype(bound.dtype), bound)
 
 
 def shape_remedy(matrix: Any, columns: int) -> str:

@@ -65,7 +65,7 @@ def solve_qp(
 
     Arrays can be JAX or NumPy arrays or nested lists. Each matrix can also be a `scipy.sparse`
     matrix, a `BCOO`, a `BCSR`, a `Sparse` or an `Operator`. With dense ones only, the limit is
-    15,000 variables. A limit of 1e20 or more in size stands for infinity.
+    15,000 variables. A limit of 1e20 or more stands for infinity, unless the data come near it.
 
     Args:
         P: A positive semidefinite matrix. Only its symmetric part counts.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jaxgp.core.inputs import TRY_TRANSPOSE, USE_VMAP, as_array, shape_remedy, widen_to_infinity
+from jaxgp.core.inputs import TRY_TRANSPOSE, USE_VMAP, as_array, shape_remedy
 from jaxgp.core.size import require_dense_size, require_size
 from jaxgp.linalg.operator import checked
 from jaxgp.linalg.structured import Operator, Sparse, as_structured, is_structured
@@ -116,9 +116,7 @@ def read_constraints(
 
 @functools.partial(jax.jit, static_argnames="counts")
 def _fill_out(h: Any, b: Any, lb: Any, ub: Any, counts: tuple[int, ...]) -> tuple[jax.Array, ...]:
-    limit = lambda side, size: jnp.broadcast_to(widen_to_infinity(side), size)
-    inequalities, equalities, size = counts
-    return limit(h, inequalities), jnp.broadcast_to(b, equalities), limit(lb, size), limit(ub, size)
+    return tuple(map(jnp.broadcast_to, (h, b, lb, ub), (*counts, counts[-1])))
 
 
 def _warn_if_triangular(P: Any) -> None:

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgp.constraints.rows import Rows
 from jaxgp.constraints.within import Within
-from jaxgp.core.arrays import cut
+from jaxgp.core.arrays import cut, largest, quotient
+from jaxgp.core.limits import bounds_unless_far, is_past_far, unless_far
 from jaxgp.core.module import Module, static
 from jaxgp.linalg.kkt.base import KKT
 from jaxgp.linalg.kkt.dense import DenseKKT
-from jaxgp.linalg.matrices import Matrix, finite, has_entries
+from jaxgp.linalg.matrices import Matrix, diagonal, finite, has_entries
 
 VECTORS = ("q", "h", "b", "lb", "ub")
 
@@ -84,6 +86,25 @@ class QP(Module):
             **{name: jnp.nan_to_num(getattr(self, name), posinf=0, neginf=0) for name in "qb"},
             **{name: jnp.where(jnp.isnan(limit), 0, limit) for name, limit in limits.items()},
         )
+
+    def without_far_limits(self) -> "QP":
+        """The problem with infinity for each huge limit that its other data do not come near."""
+        sizes = [self.b, jnp.minimum(self.h, 0), jnp.maximum(self.lb, 0), jnp.minimum(self.ub, 0)]
+        if self.has_entries and not self.linear:
+            sizes.append(quotient(self.q, diagonal(self.P)))
+        size = largest(jnp.concatenate(jax.lax.stop_gradient(sizes)))
+        lb, ub = bounds_unless_far(self.lb, self.ub, size)
+        h = jnp.where(self._is_in_sets, self.h, unless_far(self.h, size))
+        return self.replace(h=h, lb=lb, ub=ub)
+
+    def is_past_far_limit(self, x: jax.Array) -> jax.Array:
+        """Whether `x` violates a limit that `without_far_limits` may have left out."""
+        rows = self.G @ x, jnp.where(self._is_in_sets, jnp.inf, self.h)
+        return is_past_far(rows, *[(x, self.ub), (-x, -self.lb)] * self.bounded)
+
+    @property
+    def _is_in_sets(self) -> np.ndarray:
+        return np.arange(len(self.h)) >= len(self.h) - self.within.rows
 
     def general(self) -> Rows:
         """The constraints that are not bounds: the rows of `A`, then those of `G`."""

@@ -24,6 +24,7 @@ from jaxgp.qp.strategy import default_solvers, first_try, solve_checked
 def solve_problem(qp: QP, options: Options, start: Point | None = None) -> Solution:
     """`solve_qp` for data that are in form already. A `start` that is not finite is ignored."""
     dtype, derivative = qp.q.dtype, options.derivative
+    given, qp = qp, qp.without_far_limits()
     options, rescue = _with_defaults(qp, options)
     name = type(options.solver).__name__
     if qp.elastic and type(options.solver) is DualActiveSet:
@@ -31,9 +32,11 @@ def solve_problem(qp: QP, options: Options, start: Point | None = None) -> Solut
     start = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0).astype(dtype), start)
     if options.unrolled:
         outcome = first_try(False, (prepare(options.solver, qp), qp), {}, start, options)
+        outcome = _within_limits(given, outcome)
         point, value = outcome.point, qp.objective(outcome.point.x)
     else:
         outcome = solve_checked(*jax.lax.stop_gradient((qp, start, options, rescue)))
+        outcome = _within_limits(given, outcome)
         strength = (
             jnp.asarray(derivative.strength, dtype) if isinstance(derivative, Smoothed) else None
         )
@@ -74,6 +77,11 @@ def _with_defaults(qp: QP, options: Options) -> tuple[Options, Options | None]:
     if not others:
         return options, None
     return options.replace(max_steps=min(total, limits[0])), options.replace(solver=others[0])
+
+
+def _within_limits(given: QP, outcome: Outcome) -> Outcome:
+    is_past = (outcome.status == Status.SUCCESS) & given.is_past_far_limit(outcome.point.x)
+    return outcome._replace(status=jnp.where(is_past, int(Status.STALLED), outcome.status))
 
 
 def _proven_part(qp: QP, outcome: Outcome) -> Certificate:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.inputs import shape_remedy, widen_to_infinity, working_dtype
+from jaxgp.core.inputs import shape_remedy, working_dtype
 from jaxgp.core.module import PyTree
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
@@ -183,7 +183,7 @@ class Hyperplane(_OneRow):
 class Halfspace(_OneRow):
     """The points with `a'x <= b`. The projection is `y - a·max(a'y - b, 0)/a'a`.
 
-    `a` is given as for `Hyperplane`. A `b` of infinity, or of 1e20 or more, means no limit.
+    `a` is given as for `Hyperplane`. A `b` of infinity means no limit.
 
     Examples:
         >>> print(jaxgp.Halfspace([1, 1], 2).project([1, 2]))
@@ -193,15 +193,14 @@ class Halfspace(_OneRow):
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project a vector."""
         a, b = self._row(point)
-        b = widen_to_infinity(b)
         inside = a @ y <= b
-        x = jnp.where(inside, y, _onto_plane(y, a, jnp.where(jnp.isinf(b), 0, b)))
+        x = jnp.where(inside, y, _onto_plane(y, a, jnp.where(inside | jnp.isinf(b), 0, b)))
         return nan_if((jnp.all(a == 0) & (b < 0)) | ~(b > -jnp.inf), x)
 
     def linear_form(self, x: PyTree) -> LinearForm:
         """One inequality."""
         a, b = self._row(x)
-        return LinearForm.free(a)._replace(G=a[None], h=widen_to_infinity(b)[None])
+        return LinearForm.free(a)._replace(G=a[None], h=b[None])
 
     def multipliers(self, x: PyTree, normal: PyTree) -> Multipliers:
         """`ineq = a'normal / a'a` on the boundary, and zero inside."""

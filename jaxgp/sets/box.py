@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.inputs import widen_to_infinity
 from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import unseal
 from jaxgp.sets.base import LinearForm, Set, nan_if, store_pytrees
@@ -16,8 +15,8 @@ class Box(Set):
     """The points with `lb <= x <= ub`. The projection is `min(max(y, lb), ub)`.
 
     Attributes:
-        lb: A scalar, an array, or a pytree prefix of the point. `None`, infinity, any size of
-            1e20 or more, and a key that a dictionary leaves out mean no bound.
+        lb: A scalar, an array, or a pytree prefix of the point. `None`, infinity and a key that a
+            dictionary leaves out mean no bound.
         ub: Likewise. It may equal `lb`, which fixes the entry.
 
     Examples:
@@ -66,8 +65,7 @@ def spread_bounds(owner: str, lb: PyTree, ub: PyTree, x: PyTree) -> tuple[PyTree
             f"{owner}'s lb is a list of pairs, but the point has shape {x.shape}. Pass all the "
             "lower bounds as lb and all the upper as ub: lb, ub = zip(*pairs)."
         )
-    both = spread(f"{owner}'s lb", lb, x, -jnp.inf), spread(f"{owner}'s ub", ub, x, jnp.inf)
-    return jax.tree.map(widen_to_infinity, both)
+    return spread(f"{owner}'s lb", lb, x, -jnp.inf), spread(f"{owner}'s ub", ub, x, jnp.inf)
 
 
 def _is_pairs(bound: PyTree) -> bool:

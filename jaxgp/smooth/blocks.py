@@ -3,6 +3,8 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.sets.base import LinearForm, Set, declares, set_remedy
@@ -11,8 +13,9 @@ from jaxgp.sets.hoisted import OwnSet, hoisted
 from jaxgp.sets.intersection import Intersection, Overlap
 from jaxgp.sets.linear_functions import as_intersection
 from jaxgp.sets.nonlinear import NonlinearConstraints
-from jaxgp.sets.points import Layout
+from jaxgp.sets.points import Layout, ravel
 from jaxgp.sets.product import Product
+from jaxgp.sets.simplex import Simplex
 
 
 class Block(Module):
@@ -57,6 +60,23 @@ class Block(Module):
         rows = self.set
         values, form = jax.eval_shape(lambda p: (rows.values(p), rows.within_form(p)), self.part(x))
         return sum(array.size for array in (*values, form.h, form.b))
+
+
+def given_form(blocks: tuple[Block, ...], x: jax.Array, *, by_rows: bool) -> LinearForm:
+    """The linear rows and the bounds of all blocks, or else the bounds of boxes and simplexes."""
+    if by_rows:
+        stack = lambda *parts: block_diag(*parts) if parts[0].ndim == 2 else jnp.hstack(parts)
+        return jax.tree.map(stack, *(block.linear_form(x) for block in blocks))
+
+    def bounds(block: Block) -> tuple[jax.Array, jax.Array]:
+        if isinstance(block.set, Box):
+            lb, ub = block.set.bounds(block.part(x))
+            return ravel(lb)[0], ravel(ub)[0]
+        infinity = jnp.full(block.layout.size, jnp.inf, x.dtype)
+        return jnp.zeros_like(infinity) if isinstance(block.set, Simplex) else -infinity, infinity
+
+    lb, ub = map(jnp.concatenate, zip(*map(bounds, blocks), strict=True))
+    return LinearForm.free(x)._replace(lb=lb, ub=ub)
 
 
 def split(constraint: Any, point: PyTree) -> tuple[Block, ...]:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import PyTree, static
@@ -18,12 +17,9 @@ from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.sparse.coloring import Coloring
 from jaxgp.linalg.sparse.matrix import sparse_matrix
 from jaxgp.linalg.structured import Sparse
-from jaxgp.sets.base import LinearForm
-from jaxgp.sets.box import Box
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import Layout, ravel
-from jaxgp.sets.simplex import Simplex
-from jaxgp.smooth.blocks import Block
+from jaxgp.smooth.blocks import Block, given_form
 from jaxgp.smooth.domain import SNAP_ROUNDING, Domain
 from jaxgp.tracing.closures import functions_in, linearizer
 
@@ -107,9 +103,8 @@ class Problem(Domain):
         """The view by rows and bounds, of a set whose `row_count` is not None."""
         if dense and not self.sparsity:
             require_dense_size("constraint", self.size, self.row_count or 0)
-        forms = [block.linear_form(self.x0) for block in self.blocks]
-        stack = lambda *parts: block_diag(*parts) if parts[0].ndim == 2 else jnp.hstack(parts)
-        return self.replace(linear=jax.tree.map(stack, *forms), by_rows=True)
+        form = given_form(self.blocks, self.x0, by_rows=True)
+        return self.replace(linear=form.without_far_limits(self.x0), by_rows=True)
 
     def with_bounds_only(self) -> "Problem":
         """The view of `with_rows`, without building the linear rows."""
@@ -223,15 +218,6 @@ def flat_problem(
 ) -> Problem:
     """The view by projection."""
     flat = ravel(x0)[0]
-
-    def bounds(block: Block) -> tuple[jax.Array, jax.Array]:
-        if isinstance(block.set, Box):
-            lb, ub = block.set.bounds(block.part(flat))
-            return ravel(lb)[0], ravel(ub)[0]
-        infinity = jnp.full(block.layout.size, jnp.inf, flat.dtype)
-        return jnp.zeros_like(infinity) if isinstance(block.set, Simplex) else -infinity, infinity
-
-    lb, ub = map(jnp.concatenate, zip(*map(bounds, blocks), strict=True))
-    linear = LinearForm.free(flat)._replace(lb=lb, ub=ub)
+    linear = given_form(blocks, flat, by_rows=False).without_far_limits(flat)
     domain = Domain(blocks, (), flat, jnp.ones_like(flat), linear, by_rows=False)
     return Problem(**vars(domain), objective=objective, tol=tol, layout=Layout.of(x0))

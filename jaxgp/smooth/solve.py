@@ -17,7 +17,7 @@ from jaxgp.penalties.flat import Part
 from jaxgp.sets.nonlinear import NonlinearConstraints
 from jaxgp.sets.points import Layout
 from jaxgp.smooth import derivative, loop
-from jaxgp.smooth.blocks import Block
+from jaxgp.smooth.blocks import Block, given_form
 from jaxgp.smooth.conflict import certificate
 from jaxgp.smooth.defaults import LARGEST_SCALED, default_solver, require_suitable
 from jaxgp.smooth.face import Face, face_of
@@ -92,7 +92,7 @@ def solve_with_face(request: Request) -> tuple[Solution, Face]:
     inputs = (problem, options, *_start(problem, method, warm))
 
     def differentiable_run(inputs: PyTree) -> tuple[Solution, Face]:
-        problem, outcome = inputs[0], loop.run(*inputs)
+        problem, outcome = inputs[0], _within_limits(inputs[0], loop.run(*inputs))
         face = face_of(problem, outcome)
         answer = derivative.answer_at(problem, face, *outcome.point.sample)
         return _solution(problem, method, outcome, answer), face
@@ -100,11 +100,19 @@ def solve_with_face(request: Request) -> tuple[Solution, Face]:
     if options.unrolled:
         return derivative.unrolled(differentiable_run, inputs)
     outcome = chunked(loop.run, _chunk_width(problem))(*lax.stop_gradient(inputs))
+    outcome = _within_limits(problem, outcome)
     fixed, face = lax.stop_gradient((problem.x0, problem.tol)), face_of(problem, outcome)
     solved = options.has_derivative(outcome.point.status)
     held = problem.replace(x0=fixed[0], tol=fixed[1])
     answer = derivative.implicit_answer(held, outcome, face, solved)
     return _solution(problem, method, outcome, answer), face
+
+
+def _within_limits(problem: Problem, outcome: loop.Outcome) -> loop.Outcome:
+    point, form = outcome.point, given_form(problem.blocks, problem.x0, by_rows=problem.by_rows)
+    is_past = (point.status == Status.SUCCESS) & form.is_past_far_limit(point.x)
+    status = jnp.where(is_past, int(Status.STALLED), point.status)
+    return outcome._replace(point=point._replace(status=status))
 
 
 def _chunk_width(problem: Problem) -> int:

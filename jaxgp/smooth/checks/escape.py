@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import largest
-from jaxgp.core.inputs import INFINITE_BOUND
+from jaxgp.core.limits import INFINITE_BOUND
 from jaxgp.smooth.method import State
 from jaxgp.smooth.problem import Problem
 

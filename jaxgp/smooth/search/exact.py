@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import epsilon, largest
-from jaxgp.core.inputs import INFINITE_BOUND
+from jaxgp.core.limits import INFINITE_BOUND
 from jaxgp.core.module import select
 from jaxgp.smooth.problem import Sample
 from jaxgp.smooth.search.backtracking import excess, linear_noise
