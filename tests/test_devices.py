@@ -11,6 +11,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -123,3 +124,17 @@ def test_two_processes_give_the_answers_and_gradient_of_one(tmp_path):
     np.testing.assert_allclose(found["x"], project_all(h), atol=1e-9)
     slope = scipy.optimize.approx_fprime(h, lambda h: np.mean(project_all(h) ** 2), 1e-7)
     np.testing.assert_allclose(found["gradient"], slope, atol=1e-5)
+
+
+def test_explicitly_sharded_data_are_fitted_and_sharded_parameters_stay_so():
+    t = np.linspace(0, 1, 8)
+    with jax.set_mesh(mesh := mesh_of(AxisType.Explicit)):
+        X, y = jax.device_put((np.c_[t, t**0], 2 * t + 1), NamedSharding(mesh, SPLIT))
+        fit = jax.jit(lambda X, y: jaxgp.least_squares(lambda p: X @ p - y, np.zeros(2)))(X, y)
+        np.testing.assert_allclose([fit.x, fit.standard_errors], [[2, 1], [0, 0]], atol=1e-9)
+        np.testing.assert_allclose(jaxgp.solve_qp(np.eye(2), [-9, 0], X, y).x, [6, -3], atol=1e-9)
+        for constraint in jaxgp.Box(0, 1), jaxgp.L2Ball(), jaxgp.Polyhedron(np.ones(8), 1.0):
+            keep = jaxgp.keep_within(constraint, optax.sgd(1.0))
+            updates, _ = jax.jit(keep.update)(-y, keep.init(y), y)
+            assert jax.typeof(updates).sharding.spec == SPLIT
+            np.testing.assert_allclose(y + updates, constraint.project(4 * t + 2), atol=1e-9)

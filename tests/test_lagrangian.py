@@ -92,10 +92,77 @@ def test_a_bad_minibatch_changes_nothing_a_checkpoint_resumes_and_a_set_is_kept(
         params, state = step(params, state, target)
     np.testing.assert_allclose(params["w"], [1, 0], atol=1e-3)
     same, after = step(params, state, target * jnp.nan)
-    assert np.isnan(after.loss)
-    assert eqx.tree_equal((same, after._replace(loss=state.loss)), (params, state))
+    assert np.isnan(after.loss) and (state.skipped, after.skipped) == (0, 1)
+    reported = {name: getattr(state, name) for name in ("loss", "violation", "skipped")}
+    assert eqx.tree_equal((same, after._replace(**reported)), (params, state))
     restored = jaxgp.from_checkpoint(first, jaxgp.to_checkpoint(state))
     assert eqx.tree_equal(step(params, restored, target), step(params, state, target))
+
+
+def run(fun, optimizer, start, steps=1500, **extra):
+    trainer = Lagrangian(fun, optimizer, optax.sgd(0.05))
+    step = lambda _, both: trainer.step(*both, **extra)
+    return jax.lax.fori_loop(0, steps, step, (start, trainer.init(start)))
+
+
+def test_a_row_at_minus_infinity_is_padding():
+    x, state = run(lambda x: ((x - 5) ** 2, x - jnp.array([1, np.inf])), optax.sgd(0.05), 0.0)
+    np.testing.assert_allclose([x, *state.multipliers["ineq"]], [1, 8, 0], atol=1e-6)
+    assert state.skipped == 0
+
+
+def test_a_skipped_step_reports_its_violation_and_is_counted():
+    fun = lambda x: (x @ x, 1 - jnp.linalg.norm(x))
+    x, state = run(fun, optax.sgd(0.05), jnp.zeros(2), steps=7)
+    assert not x.any() and (state.violation, state.skipped) == (1, 7)
+
+
+def test_a_row_in_half_precision_has_a_float32_multiplier():
+    fun = lambda x: ((x - 5) ** 2, (x - 1).astype(jnp.bfloat16))
+    trainer, start = Lagrangian(fun, optax.sgd(0.01), optax.sgd(0.01)), jnp.float32(0)
+    x, state = jax.lax.fori_loop(
+        0, 4000, lambda _, b: trainer.step(*b), (start, trainer.init(start))
+    )
+    assert state.multipliers["ineq"].dtype == np.float32 and x == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("fun", "start"), [(lambda z: (abs(z - 1 - 1j) ** 2, None), 0j), (lambda x: (x, jax.lax.complex(x, x)), 0.0)]
+)
+def test_complex_numbers_are_refused(fun, start):
+    with pytest.raises(TypeError, match="is complex"):
+        run(fun, optax.sgd(0.1), start)
+
+
+def test_a_python_float_takes_the_dtype_of_the_data():
+    fun = lambda x, samples: (jnp.mean((x - samples) ** 2), x - 1.0)
+    trainer, data = Lagrangian(fun, optax.adam(0.05), optax.sgd(0.05)), np.full((999, 2), 3, "f")
+    step = lambda both, samples: (trainer.step(*both, samples), None)
+    (x, _), _ = jax.lax.scan(step, (0.0, trainer.init(0.0, data[0])), data)
+    assert x.dtype == np.float32 and x == pytest.approx(1, abs=1e-3)
+
+
+PLATEAU = optax.chain(optax.sgd(0.05), optax.contrib.reduce_on_plateau(0.5, min_scale=0.1))
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lbfgs(),
+        optax.polyak_sgd(0.05),
+        PLATEAU,
+        jaxgp.keep_within(jaxgp.L2Ball(1.6), optax.lbfgs()),
+    ],
+)
+def test_an_optimizer_that_needs_the_value_gets_it(optimizer):
+    fun = lambda x: (jnp.sum((x - jnp.array([1.0, 2.0])) ** 2), x.sum() - 2)
+    x, state = run(fun, optimizer, jnp.zeros(2))
+    np.testing.assert_allclose([*x, state.multipliers["ineq"]], [0.5, 1.5, 1], atol=0.02)
+
+
+def test_keywords_of_a_step_go_to_the_optimizers():
+    _, state = run(lambda x: (x**2, x), PLATEAU, 1.0, steps=1, value=7.0)
+    assert optax.tree.get(state.primal, "best_value") == 7
 
 
 def test_a_step_calls_fun_once():

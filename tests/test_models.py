@@ -89,7 +89,7 @@ def test_a_solution_that_holds_a_model_passes_jit_and_vmap_and_starts_the_next()
 @pytest.mark.parametrize("view", [lambda m: m, lambda m: eqx.filter(m, eqx.is_array)])
 def test_keep_within_trains_a_model(view):
     start = model(0.0, 0.0)
-    optimizer = optax.chain(optax.sgd(1.0), jaxgp.keep_within(jaxgp.Product(ON_WEIGHT)))
+    optimizer = jaxgp.keep_within(jaxgp.Product(ON_WEIGHT), optax.sgd(1.0))
     gradient = eqx.filter_grad(lambda m: m()[1] - m()[0])(start)
     updates, _ = optimizer.update(gradient, optimizer.init(view(start)), view(start))
     trained = eqx.apply_updates(start, updates)

@@ -31,6 +31,7 @@ LAYERS = [
     "batch",
     "checkpoints",
     "exporting",
+    "normal_map",
     "training",
     "lagrangian",
     "trace",

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxgp
@@ -45,9 +46,9 @@ def test_every_method_of_a_set_takes_data_of_another_dtype(constraint):
 )
 def test_a_point_may_mix_dtypes(constraint):
     point = {"a": jnp.ones(2, jnp.bfloat16), "b": jnp.ones((2, 2))}
-    keep = jaxgp.keep_within(constraint)
+    keep = jaxgp.keep_within(constraint, optax.identity())
     assert jax.eval_shape(constraint.contains, point).dtype == bool
-    updates, _ = jax.eval_shape(lambda: keep.update(point, None, point))
+    updates, _ = jax.eval_shape(lambda: keep.update(point, keep.init(point), point))
     assert (updates["a"].dtype, updates["b"].dtype) == (jnp.bfloat16, jnp.float64)
 
 

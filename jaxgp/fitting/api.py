@@ -23,6 +23,7 @@ from jaxgp.sets.points import ravel
 from jaxgp.smooth.inputs import REMEDIES, as_value, flat_function, read_request
 from jaxgp.smooth.method import Solver
 from jaxgp.smooth.solve import launch
+from jaxgp.xla.sharding import replicated
 
 _REMEDIES = REMEDIES | {
     "f_scale": "Pass scale=.",
@@ -132,4 +133,4 @@ def _as_residuals(output: PyTree) -> jax.Array:
     arrays = [as_array("The output of fun", leaf) for leaf in jax.tree.leaves(output)]
     if not sum(array.size for array in arrays):
         raise ValueError("fun returned no residuals. Return an array, or a pytree of arrays.")
-    return ravel(arrays)[0]
+    return ravel(replicated(arrays))[0]

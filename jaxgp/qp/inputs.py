@@ -16,6 +16,7 @@ from jaxgp.linalg.operator import checked
 from jaxgp.linalg.structured import Operator, Sparse, as_structured, is_structured
 from jaxgp.qp.paths import symmetric_part
 from jaxgp.qp.problem import QP
+from jaxgp.xla.sharding import replicated
 
 # The calls between a user's line and a warning about its input.
 _DEPTH = 9
@@ -26,7 +27,7 @@ def read_array(name: str, value: Any) -> Any:
     shape: Any = getattr(value, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
         require_size(name, shape)
-    return as_array(name, value)
+    return replicated(as_array(name, value))
 
 
 def keep_matrix(name: str, value: Any, dtype: np.dtype) -> Any:

@@ -19,6 +19,7 @@ from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.points import as_point, ravel
 from jaxgp.tracing.closures import hoist
+from jaxgp.xla.sharding import in_any_layout
 
 # A projection rounds each entry by about this many epsilons of the largest one.
 ROUNDING_ERRORS = 16
@@ -134,7 +135,7 @@ class VectorSet(Set):
 
     def project(self, y: PyTree) -> PyTree:
         """The nearest point of the set, shaped like `y`. It is NaN when the set is empty."""
-        return unseal(_project_entries(self, as_point("y", y)))
+        return unseal(in_any_layout(_project_entries, self, as_point("y", y)))
 
     def project_vector(self, y: jax.Array, point: PyTree) -> jax.Array:
         """Project `y`, the ravelled `point`."""

@@ -9,6 +9,7 @@ from jaxgp.core.module import PyTree
 from jaxgp.core.sealed import unseal
 from jaxgp.sets.base import LinearForm, Set, nan_if, store_pytrees
 from jaxgp.sets.points import as_point, ravel, spread
+from jaxgp.xla.sharding import in_any_layout
 
 
 class Box(Set):
@@ -37,8 +38,7 @@ class Box(Set):
 
     def project(self, y: PyTree) -> PyTree:
         """The nearest point of the box, shaped like `y`. It is NaN when the box is empty."""
-        y = as_point("y", y)
-        return unseal(_clip_tree(y, *self.bounds(y)))
+        return unseal(in_any_layout(_project, self, as_point("y", y)))
 
     def linear_form(self, x: PyTree) -> LinearForm:
         """The bounds, and no rows."""
@@ -81,6 +81,10 @@ def clip(y: jax.Array, lb: jax.Array, ub: jax.Array) -> jax.Array:
 def is_empty(lb: jax.Array, ub: jax.Array) -> jax.Array:
     """Whether no finite point lies within the bounds."""
     return ~jnp.all((lb <= ub) & (lb < jnp.inf) & (ub > -jnp.inf))
+
+
+def _project(box: Box, y: PyTree) -> PyTree:
+    return _clip_tree(y, *box.bounds(y))
 
 
 @jax.jit

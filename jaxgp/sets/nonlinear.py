@@ -12,6 +12,7 @@ from jaxgp.core.sealed import unseal
 from jaxgp.core.settings import full_precision
 from jaxgp.sets.base import LinearForm, Set, set_remedy, tolerance
 from jaxgp.sets.points import as_point, ravel
+from jaxgp.xla.sharding import replicated
 
 
 class NonlinearConstraints(Set):
@@ -49,7 +50,7 @@ class NonlinearConstraints(Set):
                 raise TypeError(
                     f"Nonlinear's {name} returned booleans. Return c(x), not a comparison with it."
                 )
-            pieces = [jnp.asarray(array, dtype).ravel() for array in arrays]
+            pieces = [jnp.asarray(array, dtype).ravel() for array in replicated(arrays)]
             return jnp.concatenate([jnp.zeros(0, dtype), *pieces])
 
         return evaluate("ineq", self.ineq), evaluate("eq", self.eq)

@@ -29,6 +29,7 @@ from jaxgp.sets.base import LinearForm, Set, nan_if, store_pytrees, tolerance
 from jaxgp.sets.box import spread_bounds
 from jaxgp.sets.points import as_point, ravel
 from jaxgp.xla.on_demand import on_demand
+from jaxgp.xla.sharding import replicated
 
 # A float32 projection may be off by this share of its size: the root of the solver's tolerance.
 LARGEST_DOUBT = 3e-3
@@ -89,7 +90,10 @@ class Polyhedron(Set):
     def _is_uncertain(self, y: PyTree, solution: Solution) -> jax.Array | bool:
         if solution.value.dtype.itemsize == 8:
             return False
-        qp, (ineq, eq, bounds) = self._nearest_to(as_point("y", y)), solution.multipliers
+        qp, (ineq, eq, bounds) = (
+            self._nearest_to(replicated(as_point("y", y))),
+            solution.multipliers,
+        )
         qp, _ = of_one_kind(qp, None)
         if not isinstance(qp.P, jax.Array):
             return False
@@ -105,7 +109,7 @@ class Polyhedron(Set):
         options = Options(solver, derivative=derivative)
         check_options("project", options)
         require_qp_solver(solver)
-        y = as_point("y", y)
+        y = replicated(as_point("y", y))
         flat, unravel = ravel(y)
         qp, solver = of_one_kind(self._nearest_to(y), solver)
         solution = on_demand(solve_problem, laid_out(qp, solver), options)

@@ -45,7 +45,7 @@ class Product(Set):
     def project(self, y: PyTree) -> PyTree:
         """The nearest point, shaped like `y`. A part whose set is empty is NaN."""
         y = as_point("y", y)
-        return unseal(_join([own.project(part) for own, part in self.parts(y)], y))
+        return unseal(joined([own.project(part) for own, part in self.parts(y)], y))
 
     def contains(self, x: PyTree, tol: jax.typing.ArrayLike | None = None) -> jax.Array:
         """Whether each set contains its part."""
@@ -63,7 +63,7 @@ class Product(Set):
         """The parts' multipliers, in ravelled order."""
         pairs = zip(self.parts(x), self.parts(normal), strict=True)
         ineq, eq, bounds = zip(*(own.multipliers(a, b) for (own, a), (_, b) in pairs), strict=True)
-        return Multipliers(jnp.concatenate(ineq), jnp.concatenate(eq), _join(bounds, normal))
+        return Multipliers(jnp.concatenate(ineq), jnp.concatenate(eq), joined(bounds, normal))
 
 
 def _pair(sets: PyTree, x: PyTree) -> list[tuple[Set, PyTree]]:
@@ -87,7 +87,8 @@ def _pair(sets: PyTree, x: PyTree) -> list[tuple[Set, PyTree]]:
     return list(itertools.chain.from_iterable(map(_pair, own, parts)))
 
 
-def _join(parts: PyTree, like: PyTree) -> PyTree:
+def joined(parts: PyTree, like: PyTree) -> PyTree:
+    """Undo `Product.parts` for the point `like`."""
     leaves, structure = jax.tree.flatten(seal(like))
     pieces = jax.tree.leaves(seal(parts))
     if [jnp.shape(piece) for piece in pieces] == [jnp.shape(leaf) for leaf in leaves]:

@@ -27,6 +27,7 @@ from jaxgp.smooth.problem import Objective
 from jaxgp.smooth.solve import Request, Warm
 from jaxgp.tracing.closures import Traced, hoist_differentiable
 from jaxgp.xla import control
+from jaxgp.xla.sharding import replicated
 
 REMEDIES = {
     "bounds lb ub": "Pass constraint=jaxgp.Box(lb, ub): all the lower bounds, then all the upper.",
@@ -75,7 +76,7 @@ def read_request(
 def as_start(name: str, x0: PyTree, *data: PyTree) -> PyTree:
     """`x0` in one float dtype: its own or, if it has only untyped numbers, that of `data`."""
     x0 = without_pandas(name, x0)
-    point = as_point(name, x0)
+    point = replicated(as_point(name, x0))
     if not Layout.of(point).size:
         raise ValueError(f"{name} has no entries. Pass an array, or a pytree of arrays.")
     dtype = working_dtype(x0 if any(map(is_typed_float, jax.tree.leaves(seal(x0)))) else data)

@@ -1,4 +1,4 @@
-"""Give each device of a mesh its own part of a batch."""
+"""Give each device of a mesh its own part of a batch, and take one problem's data in any layout."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,34 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxgp.core.module import PyTree
+
+
+def _explicit(leaf: Any) -> NamedSharding | None:
+    """The sharding in an array's type, if that splits it."""
+    sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
+    return sharding if sharding and any(sharding.spec) else None
+
+
+def replicated(tree: PyTree) -> PyTree:
+    """Gather what is explicitly sharded. A solver's linear algebra has no rules for that."""
+
+    def gather(leaf: Any) -> Any:
+        if not (sharding := _explicit(leaf)):
+            return leaf
+        mesh = sharding.mesh if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh
+        return jax.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(gather, tree)
+
+
+def in_any_layout(function: Callable[[PyTree, PyTree], PyTree], data: PyTree, y: PyTree) -> PyTree:
+    """`function(data, y)`, shaped and sharded like `y`. In between, the compiler picks layouts."""
+    if not any(map(_explicit, jax.tree.leaves((data, y)))):
+        return function(data, y)
+    mesh = next(filter(None, map(_explicit, jax.tree.leaves((data, y))))).mesh
+    specs = jax.tree.map(lambda a: getattr(_explicit(a), "spec", PartitionSpec()), y)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.jit(jax.sharding.auto_axes(function, out_sharding=specs))(data, y)
 
 
 def pad_batch(array: jax.Array, size: int) -> jax.Array:
