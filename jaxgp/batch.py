@@ -151,7 +151,10 @@ def _as_arrays(arguments: PyTree, axes: list[int | None]) -> PyTree:
         array = without_pandas(name, leaf)
         return Unlabelled(name, array) if axis is None and is_frame(leaf) else array
 
-    return structure.unflatten([convert(*of, axis) for of, axis in zip(named, axes, strict=True)])
+    pairs = zip(named, axes, strict=True)
+    return jax.tree.unflatten(
+        structure, [convert(path, leaf, axis) for (path, leaf), axis in pairs]
+    )
 
 
 def _mesh_holding(arrays: list[Any]) -> jax.sharding.Mesh | None:

@@ -46,7 +46,8 @@ def from_checkpoint(like: PyTree, arrays: dict[str, Any]) -> PyTree:
     for name in patterns.keys() & arrays.keys():
         if not np.array_equal(patterns[name], arrays[name]):
             raise ValueError(f"like has another {name!r} than the Sparse that was saved. {_REMEDY}")
-    restored = jax.tree.map_with_path(lambda *of: _restored(*of, arrays), like, is_leaf=_is_sealed)
+    restore = lambda path, leaf: _restored(path, leaf, arrays)
+    restored = jax.tree.map_with_path(restore, like, is_leaf=_is_sealed)
     if extra := sorted(arrays.keys() - _leaves(like).keys() - patterns.keys()):
         raise ValueError(f"The checkpoint has {extra[0]!r}, but like has not. {_REMEDY}")
     return restored

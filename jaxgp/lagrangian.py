@@ -219,8 +219,8 @@ def _trained_part(params: PyTree, batch: tuple) -> PyTree:
     is_model = has_arrays and not isinstance(params, dict | list | tuple)
     is_trained = lambda leaf: _is_float(leaf) and not (is_model and isinstance(leaf, float))
     has_dtype = any(map(is_typed_float, jax.tree.leaves(params)))
-    dtype = lambda a: jnp.result_type(a) if is_typed_float(a) else shared
     shared = working_dtype(params if has_dtype else batch)
+    dtype = lambda a: jnp.result_type(a) if is_typed_float(a) else shared
     return jax.tree.map(lambda a: jnp.asarray(a, dtype(a)) if is_trained(a) else None, params)
 
 

@@ -127,7 +127,8 @@ def test_a_row_in_half_precision_has_a_float32_multiplier():
 
 
 @pytest.mark.parametrize(
-    ("fun", "start"), [(lambda z: (abs(z - 1 - 1j) ** 2, None), 0j), (lambda x: (x, jax.lax.complex(x, x)), 0.0)]
+    ("fun", "start"),
+    [(lambda z: (abs(z - 1 - 1j) ** 2, None), 0j), (lambda x: (x, jax.lax.complex(x, x)), 0.0)],
 )
 def test_complex_numbers_are_refused(fun, start):
     with pytest.raises(TypeError, match="is complex"):

@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxgp.core.inputs import as_array
 from jaxgp.core.rounding import require_spread
@@ -104,3 +107,14 @@ def read_values(parameters: Sequence[Any], values: Sequence[Any]) -> tuple[list[
         found = ", ".join(f"{b} for {name}" for name, b in zip(names, batches, strict=True) if b)
         raise ValueError(f"The batch shapes differ: {found}. Give a shared value no batch axis.")
     return arrays, batches
+
+
+def nan_unless_promised(parameter: Any, value: jax.Array) -> jax.Array:
+    """NaN for an entry outside the parameter's sign or bounds, on which the reductions rest."""
+    lb, ub = parameter.bounds or (-np.inf, np.inf)
+    lb = np.maximum(lb, 0) if parameter.is_nonneg() else lb
+    ub = np.minimum(ub, 0) if parameter.is_nonpos() else ub
+    if np.isinf(lb).all() and np.isinf(ub).all():
+        return value
+    is_broken = (value < np.asarray(lb, value.dtype)) | (value > np.asarray(ub, value.dtype))
+    return jnp.where(is_broken, jnp.nan, value)

@@ -1,4 +1,4 @@
-"""All that leans on what is not public in CVXPY. It is tested with CVXPY 1.9.0 and 1.9.4."""
+"""All that leans on what is not public in CVXPY. It is tested with CVXPY 1.9.0 and 1.10.0."""
 
 import operator
 from collections.abc import Sequence
@@ -55,6 +55,12 @@ class Interface(ConicSolver):
 
     def name(self) -> str:
         return _Name()
+
+    def lower(self) -> str:
+        """Only under `nlp=True` does CVXPY take a solver for its name."""
+        raise ValueError(
+            "jaxgp's Solver does not take nlp=True. For a nonconvex model, call jaxgp.minimize."
+        )
 
     def import_solver(self) -> None:
         """It is imported already."""
@@ -295,13 +301,18 @@ def _dual_output(variable: Any, problem: Any, chain: Any, inverse: Any, height: 
         value = copy.dual_variables[index].value
         return np.full(variable.size, np.nan) if value is None else np.ravel(value)
 
-    weights, counted = probe(np.ones(height)), probe(np.arange(height, dtype=float))
-    if np.isrealobj(weights) and np.isfinite(weights).all():
-        rows = np.rint(counted / np.where(weights == 0, 1, weights)).astype(int)
-        reader = selection(rows.clip(0, height - 1), height, weights)
-        trial = np.random.default_rng(0).random(height)
-        if np.allclose(reader @ trial, probe(trial)):
-            return Output(reader, variable.shape, is_dual=True)
+    def reader(is_probed: np.ndarray) -> sp.sparray:
+        """The map from these rows, if no entry of the dual reads more than one of them."""
+        weights, counted = (np.real(probe(is_probed * v)) for v in (1.0, np.arange(1.0 * height)))
+        rows = np.nan_to_num(np.rint(counted / np.where(weights == 0, 1, weights))).astype(int)
+        return selection(rows.clip(0, height - 1), height, weights)
+
+    trial = np.random.default_rng(0).random(height)
+    # An entry of a rotated cone's dual adds up two rows, which some stride takes apart.
+    for stride in 1, 2, 3, 5, 7, 11:
+        whole = sum(reader(np.arange(height) % stride == first) for first in range(stride))
+        if np.allclose(whole @ trial, probe(trial)):
+            return Output(whole, variable.shape, is_dual=True)
     raise ValueError(
         f"The dual variable of {constraint} cannot be an output, since CVXPY does not recover it "
         f"entry by entry for this {type(constraint).__name__}. Leave it out of variables."

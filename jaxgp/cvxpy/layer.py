@@ -18,7 +18,7 @@ from jaxgp.core.run_options import Options
 from jaxgp.core.settings import own_settings
 from jaxgp.core.solution import Solution
 from jaxgp.core.status import UNFINISHED, has_point
-from jaxgp.cvxpy.checks import check_model, read_values
+from jaxgp.cvxpy.checks import check_model, nan_unless_promised, read_values
 from jaxgp.cvxpy.internals import is_symmetric, read_model
 from jaxgp.cvxpy.parametric import Inputs, times
 from jaxgp.cvxpy.solve import Forms
@@ -77,6 +77,11 @@ class Layer:
         derivative: Derivative | None = None,
     ) -> None:
         check_model(problem, parameters, variables, gp)
+        if canon_backend == "DIFFENGINE":
+            raise ValueError(
+                "canon_backend='DIFFENGINE' gives no map from the parameters to the data, which a "
+                "layer needs. Leave canon_backend out."
+            )
         given = {"solver": solver, "tol": tol, "max_steps": max_steps, "derivative": derivative}
         self._options = _updated(Options(), solver_args, given | {"budget": budget})
         self.parameters, self.variables = tuple(parameters), tuple(variables)
@@ -168,6 +173,7 @@ class Layer:
             value = values[index]
             if is_symmetric(self.parameters[index]):
                 value = value / 2 + value.mT / 2
+            value = nan_unless_promised(self.parameters[index], value)
             if is_logarithm:
                 value = jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), jnp.nan)
             vectors.append(value.ravel())

@@ -15,6 +15,7 @@ from jaxgp.core.solution import Solution
 from jaxgp.core.status import UNFINISHED, Status, first_status, has_point
 from jaxgp.cvxpy import written
 from jaxgp.cvxpy.conditioning import is_exact, is_safe, is_well_conditioned
+from jaxgp.cvxpy.derivative import with_checked_derivative
 from jaxgp.cvxpy.parametric import Inputs
 from jaxgp.cvxpy.program import Program
 from jaxgp.cvxpy.reduced import Reduced
@@ -47,11 +48,20 @@ class Forms:
 
     def solve(self, inputs: Inputs, start: Solution | None, options: Options) -> Solution:
         """The solution, with the model's status and value. If hopeful, it may be `UNFINISHED`."""
-        P, q, constraints, offset = self.formed.arguments(inputs)
-        solution = _solve(P, q, constraints, offset, start, options)
-        if not self.is_safe(inputs.dtype):
-            is_trusted = self.formed.is_small and is_well_conditioned(stop_gradient(P))
-            solution = self._checked(solution, inputs, options, jnp.asarray(is_trusted))
+        data = self.formed.arguments(inputs)
+        if self.is_safe(inputs.dtype):
+            solution = _solve(*data, start, options)
+        else:
+            is_trusted = self.formed.is_small and is_well_conditioned(stop_gradient(data[0]))
+            is_trusted = jnp.asarray(is_trusted)
+            given = data, (start, options), inputs.vectors, is_trusted
+            # Unrolled steps are differentiated as they ran.
+            solution = (
+                _solve(*data, start, options)
+                if options.unrolled
+                else with_checked_derivative(_solve, self.formed, *given)
+            )
+            solution = self._checked(solution, inputs, options, is_trusted)
         if not self.formed.squares:
             return solution
         # The form's value has the right derivatives, but may have no right digit.

@@ -52,6 +52,29 @@ class _Term(NamedTuple):
     t: jax.Array
 
 
+class Hessian(NamedTuple):
+    """The objective's `P + ΣM'WM`, with the `factors` `M` and `W` of each square."""
+
+    P: Matrix
+    factors: list[tuple[Matrix, Matrix]]
+
+    @classmethod
+    def of(cls, model: Reduced, inputs: Inputs) -> "Hessian":
+        """That for these values of the parameters."""
+        factors = [(square.M.matrix(inputs), square.W.matrix(inputs)) for square in model.squares]
+        return cls(model.P.matrix(inputs), factors)
+
+    @property
+    def diagonal(self) -> jax.Array:
+        """Its diagonal, if each `W` is diagonal."""
+        squares = (matrices.diagonal(W) @ _squared(M) for M, W in self.factors)
+        return matrices.diagonal(self.P) + sum(squares)
+
+    def times(self, v: jax.Array) -> jax.Array:
+        """Its product with a vector."""
+        return self.P @ v + sum((W @ (M @ v)) @ M for M, W in self.factors)
+
+
 def value(model: Reduced, inputs: Inputs, x: jax.Array) -> jax.Array:
     """The objective, which keeps the digits that `x'Px/2 + q'x + offset` would cancel."""
     own = (model.P.matrix(inputs) @ x / 2 + model.q.values(inputs)) @ x
@@ -82,7 +105,8 @@ def excess(model: Reduced, inputs: Inputs, x: jax.Array, duals: jax.Array, tol: 
 
     # A multiplier may change by less than its own size, so it stiffens its row. A limit on that
     # stiffness only loosens the bound, and keeps the iteration short.
-    curvature = matrices.diagonal(P) + sum(matrices.diagonal(s.W) @ _squared(s.M) for s in terms)
+    hessian = Hessian(P, [(term.M, term.W) for term in terms])
+    curvature = hessian.diagonal
     natural = (others + pulls) ** 2 / (size + allowance)
     softest = _squared(C) @ quotient(jnp.ones_like(x), curvature + natural)
     stiffness = _pooled(model, duals**2) / allowance
@@ -91,8 +115,7 @@ def excess(model: Reduced, inputs: Inputs, x: jax.Array, duals: jax.Array, tol: 
     damping = negligible**2 / (size + allowance)
 
     def hessians(step: jax.Array) -> tuple[jax.Array, jax.Array]:
-        own = P @ step + sum((W @ (M @ step)) @ M for M, _, W, _, _ in terms)
-        return own, (stiffness * (C @ step)) @ C + damping * step
+        return hessian.times(step), (stiffness * (C @ step)) @ C + damping * step
 
     has_no_slope = ~jnp.concatenate([q, *(term.c for term in terms)]).any()
     is_zero = has_no_slope & (size <= allowance)

@@ -33,7 +33,7 @@ def in_any_layout(function: Callable[[PyTree, PyTree], PyTree], data: PyTree, y:
     """`function(data, y)`, shaped and sharded like `y`. In between, the compiler picks layouts."""
     if not any(map(_explicit, jax.tree.leaves((data, y)))):
         return function(data, y)
-    mesh = next(filter(None, map(_explicit, jax.tree.leaves((data, y))))).mesh
+    mesh: Any = next(filter(None, map(_explicit, jax.tree.leaves((data, y))))).mesh
     specs = jax.tree.map(lambda a: getattr(_explicit(a), "spec", PartitionSpec()), y)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.jit(jax.sharding.auto_axes(function, out_sharding=specs))(data, y)

@@ -167,7 +167,8 @@ def _equation(eqn: Any) -> Equation:
     if name == "dot_general":
         is_plain = len({kind.dtype for kind in types}) == 1
         is_plain &= not loop_forms.names_algorithm(eqn.params["precision"])
-        if is_plain and loop_forms.is_vector_product(*types[:2], eqn.params["dimension_numbers"]):
+        numbers = eqn.params["dimension_numbers"]
+        if is_plain and loop_forms.is_vector_product(types[0], types[1], numbers):
             if sizes[-1] == 1 and not is_short:
                 raise NotWhole("a long inner product, which XLA makes a reduction")
             # As in `_with_plain_products`.

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxgp
-from jaxgp.cvxpy import Layer
+from jaxgp.cvxpy import Layer, Solver
 from tests.entry_points import bit_tricks
 
 x, a = cp.Variable(2, name="x", nonneg=True), cp.Parameter(2, name="a")
@@ -154,3 +154,32 @@ REFUSED = {
 def test_an_error_names_what_is_wrong(message):
     with pytest.raises((ValueError, TypeError), match=message):
         REFUSED[message]()
+
+
+@pytest.mark.parametrize(
+    ("promise", "sign"),
+    [({"nonneg": True}, 1), ({"nonpos": True}, -1), ({"nonneg": True, "bounds": [0, 5]}, 1)],
+)
+def test_a_parameter_that_breaks_its_promise_fails_the_solve(promise, sign):
+    y, w = cp.Variable(), cp.Parameter(**promise)
+    layer = Layer(cp.Problem(cp.Minimize((y - 3) ** 2), [sign * w * cp.abs(y) <= 1]), [w], [y])
+    solution = layer.solve(sign * np.array([2.0, -1.0, 6.0]))
+    assert solution.success.tolist() == [True, False, "bounds" not in promise]
+    assert solution.x[0][0] == pytest.approx(0.5)
+
+
+@pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="CVXPY 1.9 has no rotated cone.")
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_the_duals_of_a_rotated_cone_are_outputs(size):
+    t, u, p = cp.Variable(), cp.Variable(), cp.Parameter(size)
+    cone, point = cp.RSOC(t, u, p), np.arange(1.0, size + 1)
+    found = Layer(cp.Problem(cp.Minimize(t + 2 * u), [cone]), [p], cone.dual_variables)(point)
+    # The dual lies on the cone's surface, and opposes the point.
+    assert_allclose(np.hstack(found), [1, 2, *(-2 * point / np.linalg.norm(point))], atol=1e-6)
+
+
+def test_what_cvxpy_offers_other_solvers_is_refused_by_name():
+    with pytest.raises(ValueError, match="DIFFENGINE"):
+        Layer(PROBLEM, [B, a, total], [x], canon_backend="DIFFENGINE")
+    with pytest.raises(ValueError, match="nlp=True.*minimize"):
+        cp.Problem(cp.Minimize(cp.sum_squares(x))).solve(solver=Solver(), nlp=True)

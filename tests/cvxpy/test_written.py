@@ -69,6 +69,55 @@ def test_each_problem_of_a_sharded_batch_gets_the_gradient_of_the_form_that_solv
 
 
 @functools.cache
+def regression_with_residuals(rows, columns):
+    x, r = cp.Variable(columns), cp.Variable(rows)
+    A, b = cp.Parameter((rows, columns)), cp.Parameter(rows)
+    return Layer(cp.Problem(cp.Minimize(cp.sum_squares(r)), [r == A @ x - b]), [A, b], [x])
+
+
+def slopes_in_b(layer, A, b, mode=jax.grad):
+    """Those of `x[0]`, which are the first row of the pseudoinverse, and which were solved."""
+
+    def first_entry(A, b):
+        solution = layer.solve(A, b)
+        return solution.x[0][0], solution.success
+
+    return map(np.asarray, jax.jit(jax.vmap(mode(first_entry, 1, has_aux=True)))(A, b))
+
+
+@pytest.mark.parametrize(
+    ("make", "rows", "mode", "least_right"),
+    [
+        (regression, 20, jax.grad, 0.3),
+        (regression_with_residuals, 20, jax.grad, 0.8),
+        pytest.param(regression, 20, jax.jacfwd, 0.3, marks=pytest.mark.slow),
+        pytest.param(regression_with_residuals, 250, jax.grad, 0.7, marks=pytest.mark.slow),
+    ],
+)
+def test_the_derivative_of_an_ill_conditioned_fit_is_right_or_nan(make, rows, mode, least_right):
+    firsts, steps = np.r_[100, np.geomspace(1, 1000, 39)], np.linspace(0, 19, rows)
+    A = np.float32([np.vander(first + steps, 3) for first in firsts])
+    b = np.float32(np.random.default_rng(0).normal(size=A.shape[:2]))
+    slopes, solved = slopes_in_b(make(rows, 3), A, b, mode)
+    wanted = np.linalg.pinv(np.float64(A))[:, 0]
+    # Rounding `A` itself moves the answer by this much.
+    rounding = np.finfo(A.dtype).eps * np.linalg.cond(np.float64(A) / A[:, -1:])
+    is_right = abs(slopes - wanted).max(1) <= (0.01 + 4 * rounding) * abs(wanted).max(1)
+    assert (is_right | np.isnan(slopes).any(1))[solved].all() and not slopes[~solved].any()
+    assert is_right.mean() >= least_right and is_right[firsts < 30].all()
+
+
+@pytest.mark.parametrize("rows", [4, 20])
+def test_columns_that_are_truly_dependent_leave_the_derivative_finite(rows):
+    rng = np.random.default_rng(0)
+    A, b = single(rng.normal(size=(40, 20, 3)), rng.normal(size=(40, 20)))
+    A[:, :, 2], A[:, rows:] = A[:, :, 1] / 3, 0
+    slopes, solved = slopes_in_b(regression(20, 3), A, b)
+    assert solved.all()
+    assert_allclose(slopes, np.linalg.pinv(A[:, :, :2])[:, 0], atol=1e-3)
+
+
+@functools.cache
 def excess_of_nonnegative_fits():
     model = regression(12, 4, True)._forms.formed
 

@@ -51,11 +51,14 @@ def test_a_first_step_stays_near_the_start():
     assert_allclose(found.x, [100, 2, 10], rtol=1e-6)
 
 
-@pytest.mark.parametrize("start", [(1, 1, 1), (5.9e14, 2.5e13, 14.2), (1, 100, 1), (-5, 40, 0)])
-def test_a_plateau_is_no_minimum(start):
+def test_a_plateau_is_no_minimum():
     t = np.linspace(30, 90, 37)
-    found = fit("Exponential", start, t, curve("Exponential", t, -80, 0.05, 20))
-    assert found.status == Status.STALLED or (found.success and found.value < 1e-20)
+    flat = (1, 1, 1), (5.9e14, 2.5e13, 14.2), (1, 100, 1), (-5, 40, 0)
+    sloped = (1, 0.1, 1), (-50, 0.01, 0), (-1, 0.2, 1), (-10, 0.1, 5), (-200, 0.03, 0)
+    for start in flat + sloped:
+        found = fit("Exponential", start, t, curve("Exponential", t, -80, 0.05, 20))
+        is_stalled = start in flat and found.status == Status.STALLED
+        assert is_stalled or (found.success and found.value < 1e-20)
 
 
 def test_a_rate_that_fits_only_the_first_point_is_no_minimum():
@@ -166,16 +169,18 @@ def fit_linear(A, b, start):
     return found.x, found.success
 
 
-@pytest.mark.parametrize("first_year", [1500, 1900, 1990, 2015])
 @pytest.mark.parametrize("start", [0, 1])
-def test_a_cubic_in_calendar_years_reaches_the_least_loss_or_says_so(first_year, start):
-    rng, centered = np.random.default_rng(first_year), np.vander(np.linspace(-1, 1, 60), 4)
-    A = np.float32(np.vander(np.linspace(first_year, 2020, 60), 4))
-    b = np.float32(rng.normal(size=(64, 4)) @ centered.T + 0.1 * rng.normal(size=(64, 60)))
-    x, success = jax.device_get(fit_linear(np.tile(A, (64, 1, 1)), b, np.full((64, 4), start, "f")))
-    losses = np.sum((np.float64(x) @ A.T - b) ** 2, axis=1)
-    assert np.all((losses <= 1.01 * np.linalg.lstsq(centered, b.T)[1])[success])
-    assert success.any() or first_year > 1500
+def test_a_cubic_in_calendar_years_reaches_the_least_loss_or_says_so(start):
+    for first_year in 0, 250, 500, 1000, 1500, 1900, 1990, 2015:
+        rng, centered = np.random.default_rng(first_year), np.vander(np.linspace(-1, 1, 60), 4)
+        A = np.float32(np.vander(np.linspace(first_year, 2020, 60), 4))
+        b = np.float32(rng.normal(size=(64, 4)) @ centered.T + 0.1 * rng.normal(size=(64, 60)))
+        x, success = jax.device_get(
+            fit_linear(np.tile(A, (64, 1, 1)), b, np.full((64, 4), start, "f"))
+        )
+        losses = np.sum((np.float64(x) @ A.T - b) ** 2, axis=1)
+        assert np.all((losses <= 1.01 * np.linalg.lstsq(centered, b.T)[1])[success])
+        assert (success.all() or first_year > 1000) and (success.any() or first_year > 1500)
 
 
 def test_dependent_columns_succeed_in_float32():

@@ -216,6 +216,9 @@ def test_overflow_is_neither_a_minimum_nor_a_ray(solver):
     solution = jaxgp.minimize(lambda x: -jnp.exp(x.sum()), x0, bounded, solver=solver)
     assert solution.status != Status.UNBOUNDED
     assert not solution.success or np.allclose(solution.x, 44)
+    # Short of the overflow, the same run must end at the limit.
+    milder = jaxgp.minimize(lambda x: -jnp.exp(x.sum() / 4), x0, bounded, solver=solver)
+    assert milder.success and np.allclose(milder.x, 44)
 
 
 def test_a_nan_that_is_never_used_is_no_failure():

@@ -53,7 +53,8 @@ def test_a_height_that_runs_off_over_a_plateau_is_no_ray():
     curves = (
         curve for seed in range(1, 6) for curve in everyday_fits.curves("Gaussian peak", seed)
     )
-    assert all(solve(*curve) <= Status.STALLED for curve in curves)
+    statuses = np.array([solve(*curve) for curve in curves])
+    assert (statuses <= Status.STALLED).all() and (statuses == Status.SUCCESS).mean() > 0.5
 
 
 @functools.cache
@@ -82,24 +83,27 @@ slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize("kind", ["free", slow("products"), slow("rows"), slow("ball")])
-@pytest.mark.parametrize("mean", [1000, 3000, 10_000])
 @pytest.mark.parametrize("start", [0, 1])
-def test_float32_reaches_the_least_loss_or_says_so(start, mean, kind):
-    rng = np.random.default_rng(mean)
-    A = rng.normal([1, mean, 0], [0, 1, 1], (40, 60, 3))
-    b = (A @ rng.normal(size=(40, 3, 1)))[..., 0] + 0.1 * rng.normal(size=(40, 60))
-    ratios, success = excess_losses(kind, A, b, start)
-    assert np.all(ratios[success] <= 1.01)
-    assert success.mean() > 0.8 or kind != "free" or mean > 3000
+def test_float32_reaches_the_least_loss_or_says_so(start, kind):
+    shares = {}
+    for mean in 300, 1000, 3000, 10_000:
+        rng = np.random.default_rng(mean)
+        A = rng.normal([1, mean, 0], [0, 1, 1], (40, 60, 3))
+        b = (A @ rng.normal(size=(40, 3, 1)))[..., 0] + 0.1 * rng.normal(size=(40, 60))
+        ratios, success = excess_losses(kind, A, b, start)
+        assert np.all(ratios[success] <= 1.01)
+        shares[mean] = success.mean()
+    assert shares[300] > 0.9 and np.mean([*shares.values()]) > 0.5
+    assert kind != "free" or min(shares[1000], shares[3000]) > 0.8
 
 
-@pytest.mark.parametrize("first_year", [1900, 1990, 2015])
-def test_a_parabola_in_calendar_years_reaches_the_least_loss_or_says_so(first_year):
-    rng, centered = np.random.default_rng(0), np.vander(np.linspace(-1, 1, 60), 3)
-    A = np.tile(np.vander(np.linspace(first_year, 2020, 60), 3), (40, 1, 1))
-    b = rng.normal(size=(40, 3)) @ centered.T + 0.1 * rng.normal(size=(40, 60))
-    ratios, success = excess_losses("free", A, b, 1)
-    assert np.all(ratios[success] <= 1.01) and (success.any() or first_year > 1900)
+def test_a_parabola_in_calendar_years_reaches_the_least_loss_or_says_so():
+    for first_year in 1500, 1800, 1900, 1990, 2015:
+        rng, centered = np.random.default_rng(0), np.vander(np.linspace(-1, 1, 60), 3)
+        A = np.tile(np.vander(np.linspace(first_year, 2020, 60), 3), (40, 1, 1))
+        b = rng.normal(size=(40, 3)) @ centered.T + 0.1 * rng.normal(size=(40, 60))
+        ratios, success = excess_losses("free", A, b, 1)
+        assert np.all(ratios[success] <= 1.01) and (success.mean() > 0.9 or first_year > 1900)
 
 
 def test_dependent_columns_succeed_in_float32():

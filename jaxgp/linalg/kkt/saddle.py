@@ -13,7 +13,7 @@ from jaxgp.core.arrays import epsilon, largest
 from jaxgp.core.module import select
 from jaxgp.linalg.dense import cholesky, cholesky_solve, invert_lower
 from jaxgp.linalg.independent import independent_rows
-from jaxgp.linalg.pseudoinverse import pseudoinverse
+from jaxgp.linalg.kkt.null_space import solve_by_null_space
 from jaxgp.linalg.reductions import fold
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked, seldom
@@ -57,10 +57,16 @@ class Factored(NamedTuple):
     P: jax.Array
     rows: jax.Array
     row_scale: jax.Array
+    units: jax.Array
     chosen: jax.Array | None
     weight: jax.Array
     whitener: jax.Array
     schur: Inverse
+
+    @property
+    def columns(self) -> jax.Array:
+        """Which variables are not held at zero."""
+        return jnp.diagonal(self.whitener) != 0
 
 
 class _Refined(NamedTuple):
@@ -155,11 +161,11 @@ def _factor(problem: tuple[Matrices, jax.Array]) -> Factored:
 
     whitener, schur = control.only_if(is_weak, stiffened, plain)
     weight = is_weak.astype(P.dtype)
-    return Factored(P, rows, row_scale, chosen, weight, whitener, _invert(schur, active))
+    return Factored(P, rows, row_scale, units, chosen, weight, whitener, _invert(schur, active))
 
 
 def _solve(factored: Factored, top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
-    P, rows, row_scale, chosen, weight, whitener, schur = factored
+    P, rows, row_scale, _, chosen, weight, whitener, schur = factored
     target = row_scale * _take(bottom, chosen)
 
     def refine(now: _Refined) -> _Refined:
@@ -179,21 +185,22 @@ def _solve(factored: Factored, top: jax.Array, bottom: jax.Array) -> tuple[jax.A
     rounding = ROUNDINGS * epsilon(top) * error(first)
     is_rough = lambda now: (now.passes < REFINEMENTS) & ~(error(now) <= rounding)
     x, weights, *_ = control.while_loop(is_rough, refine, first)
-    has_left_out = jnp.any((row_scale > 0) & (schur.scale == 0))
-    x, weights = seldom(has_left_out, _on_thin_face, (x, weights), factored, top, target)
+    has_left_out = jnp.any((row_scale > 0) & (schur.scale == 0)) | ~factored.columns.all()
+    x, weights = seldom(has_left_out, _without_squaring, (x, weights), factored, top, target)
     weights *= row_scale
     if chosen is None:
         return x, weights
     return x, jnp.zeros_like(bottom).at[chosen].set(weights, mode="drop")
 
 
-def _on_thin_face(
+def _without_squaring(
     found: tuple[jax.Array, jax.Array], factored: Factored, top: jax.Array, target: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Rows at a tiny angle look dependent once they are squared, but not to an SVD."""
-    _, rows, row_scale, _, weight, whitener, schur = factored
-    whitened = jnp.where(row_scale[:, None] > 0, rows, 0) @ whitener.T
-    inverse, free = pseudoinverse(whitened), whitener @ (top + weight * target @ rows)
-    held = inverse @ (whitened @ free - target)
-    is_thin = jnp.sum(inverse.T * whitened) > jnp.sum(schur.scale > 0) + 0.5
-    return select(is_thin, ((free - held) @ whitener, held @ inverse), found)
+    """Rows or columns at a tiny angle look dependent once they are squared, but not to an SVD."""
+    P, rows, row_scale, units = factored[:4]
+    rows = jnp.where(row_scale[:, None] > 0, rows, 0) * units
+    x, weights, row_rank, rank = solve_by_null_space(
+        units[:, None] * P * units, rows, units * top, target
+    )
+    finds_more = (row_rank > jnp.sum(factored.schur.scale > 0)) | (rank > factored.columns.sum())
+    return select(finds_more, (units * x, weights), found)

@@ -12,6 +12,7 @@ from jaxgp.core.module import static
 from jaxgp.linalg import matrices
 from jaxgp.linalg.kkt.base import KKT, Factored, Unknowns
 from jaxgp.linalg.kkt.systems import Face, System
+from jaxgp.linalg.krylov import lanczos
 from jaxgp.linalg.krylov.gcr import FLOOR_POWER, gcr, solve_or_damp
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.sparse import ldl
@@ -173,5 +174,6 @@ def _factor_face(problem: tuple[SparseKKT, Matrix, Matrix, jax.Array]) -> tuple[
 
 def _solve_face(prepared: tuple[Face, _Factored], top: jax.Array, bottom: jax.Array) -> Unknowns:
     face, factored = prepared
-    method = functools.partial(solve_or_damp, face.system.times, factored.substitute)
+    probe = jnp.pad(lanczos.pattern(top, 0), (0, len(face.rows))) * face.system.scale
+    method = functools.partial(solve_or_damp, face.system.times, factored.substitute, probe=probe)
     return face.solve(method, top, bottom)

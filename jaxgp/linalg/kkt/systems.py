@@ -69,7 +69,10 @@ class Face(NamedTuple):
         held = held if len(held) else jnp.zeros(C.shape[1], bool)
         free = (~held).astype(C.dtype)
         sizes = matrices.largest(matrices.scaled(C, tight.astype(C.dtype), free), 1)
-        columns, rows, weight = balance(P, C, free, quotient(sizes > 0, sizes))
+        rows = quotient(sizes > 0, sizes)
+        # `P` gets a weight of its own, so only `C` can tell the common unit of curved variables.
+        sizes = matrices.largest(matrices.scaled(C, rows, free), 0)
+        columns, rows, weight = balance(P, C, quotient(free, sizes), rows)
         scaled = matrices.scaled(P, weight * columns, columns), matrices.scaled(C, rows, columns)
         is_used = jnp.concatenate([columns, rows]) > 0
         system = System(

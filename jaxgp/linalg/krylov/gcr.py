@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import entry, epsilon, quotient, with_entry
+from jaxgp.core.arrays import entry, epsilon, largest, quotient, with_entry
 from jaxgp.xla import control
 
 Function = Callable[[jax.Array], jax.Array]
@@ -24,6 +24,8 @@ FLOOR_POWER = 0.45
 _FINAL_POWER = 0.8
 # Near the solution of a degenerate LP, many pivots lie on their floors, and ten steps are too few.
 _MOST_STEPS = 30
+# The image of a null direction is within this many epsilons of that of any other.
+_NULL_ROUNDINGS = 4
 
 
 class _Search(NamedTuple):
@@ -82,13 +84,32 @@ def gcr(
     return end.x, end.residual @ end.residual <= target
 
 
-def solve_or_damp(operator: Function, preconditioner: Function, right: jax.Array) -> jax.Array:
-    """A system with no solution is solved again with damping, which drops its null directions."""
-    eps = epsilon(right)
+def solve_or_damp(
+    operator: Function, preconditioner: Function, right: jax.Array, probe: jax.Array | None = None
+) -> jax.Array:
+    """A system with no solution is solved again with damping, which drops its null directions.
 
-    def attempt(now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        damping = jnp.where(now[0] == 0, 0, eps**FLOOR_POWER).astype(right.dtype)
-        x, is_solved = gcr(operator, preconditioner, right, eps**_FINAL_POWER, damping)
-        return jnp.where(is_solved, 2, now[0] + 1), x
+    It drops those that are only weak too. So a `probe` is then recovered from its own image, twice.
+    If the part that is lost, on the probe's own entries, is no null direction, the answer is NaN.
+    """
+    eps, turns = epsilon(right), 2 if probe is None else 4
+    Attempt = tuple[jax.Array, jax.Array, jax.Array]
 
-    return control.while_loop(lambda now: now[0] < 2, attempt, (jnp.int32(0), right))[1]
+    def attempt(now: Attempt) -> Attempt:
+        turn, x, lost = now
+        damping = jnp.where(turn == 0, 0, eps**FLOOR_POWER).astype(right.dtype)
+        side = right if probe is None else jnp.where(turn < 2, right, operator(lost))
+        found, is_solved = gcr(operator, preconditioner, side, eps**_FINAL_POWER, damping)
+        if probe is not None:
+            lost = jnp.where((turn < 2) | (probe == 0), lost, lost - found)
+        # The residual that the steps carry along drifts from the true one as `found` grows.
+        is_done = is_solved & (turn == 0) & (largest(side - operator(found)) <= largest(side))
+        return jnp.where(is_done, turns + 1, turn + 1), jnp.where(turn < 2, found, x), lost
+
+    start = jnp.int32(0), right, right[:0] if probe is None else probe
+    turn, x, lost = control.while_loop(lambda now: now[0] < turns, attempt, start)
+    if probe is None:
+        return x
+    leftover, terms = jnp.abs(jax.vmap(operator)(jnp.stack([lost, probe]))).max(1)
+    is_null = leftover <= _NULL_ROUNDINGS * eps * terms * jnp.maximum(largest(lost), 1)
+    return jnp.where((turn > turns) | is_null, x, jnp.nan)
