@@ -6,7 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import jaxgp
 
 ROOT = Path(__file__).parent.parent
 pytestmark = [pytest.mark.manual, pytest.mark.timeout(900)]
@@ -39,6 +42,39 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_code_on_a_page_runs(page):
     run("-c", code_in(page))
+
+
+MPS = """NAME model
+ROWS
+ N cost
+ L total
+COLUMNS
+    x cost -3 total 1
+    y cost -4 total 1
+RHS
+    rhs total 2
+BOUNDS
+ {} bound x 5
+QUADOBJ
+    x x 2
+    x y 1
+    y y 2
+ENDATA
+"""
+
+
+def test_the_recipe_for_mps_files_solves_a_qp_and_refuses_other_models(tmp_path):
+    recipe = re.search(
+        r"^import highspy.*?(?=^path)", code_in(ROOT / "docs/sparse.md"), re.S | re.M
+    )
+    exec(recipe[0], names := {"np": np, "jaxgp": jaxgp})
+    for kind in "UP", "UI", "SC":
+        (tmp_path / f"{kind}.mps").write_text(MPS.format(kind))
+    solution, value = names["solve_mps"](tmp_path / "UP.mps")
+    np.testing.assert_allclose([*solution.x, value], [0.5, 1.5, -4.25])
+    for name, fault in ("UI", "integer"), ("SC", "semicontinuous"), ("absent", "cannot be read"):
+        with pytest.raises(ValueError, match=fault):
+            names["solve_mps"](tmp_path / f"{name}.mps")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name_of)
