@@ -17,6 +17,9 @@ from jaxgp.xla.internals import varying_axes
 
 T = TypeVar("T")
 
+# More turns than this would take long to compile.
+MOST_WRITTEN_OUT = 8
+
 
 def _axes_in(compute: Callable[[], PyTree]) -> frozenset[Any]:
     axes: set[Any] = set()
@@ -50,12 +53,13 @@ def scan(
     xs: PyTree = None,
     length: int | None = None,
     reverse: bool = False,
+    unroll: bool = False,
 ) -> tuple[T, Any]:
     """`lax.scan`."""
     first = lambda: jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), xs)
     axes = _axes_in(lambda: (start, body(start, first())))
     turn = lambda state, x: _vary(body(state, x), axes)
-    return lax.scan(turn, _vary(start, axes), xs, length, reverse)
+    return lax.scan(turn, _vary(start, axes), xs, length, reverse, unroll)
 
 
 def repeat(count: int, body: Callable[[jax.Array, T], T], start: T) -> T:
@@ -64,6 +68,17 @@ def repeat(count: int, body: Callable[[jax.Array, T], T], start: T) -> T:
         return start
     step = lambda carry, _: ((carry[0] + 1, body(*carry)), None)
     return scan(step, (jnp.int32(0), start), length=count)[0][1]
+
+
+def short_scan(body: Callable[[T, Any], tuple[T, Any]], start: T, length: int) -> tuple[T, Any]:
+    """`scan` over the indices below `length`. An accelerator gets a few turns written out.
+
+    It can then fuse them, where each turn of a loop launches several kernels.
+    """
+    in_a_loop = lambda: scan(body, start, jnp.arange(length))
+    if not 0 < length <= MOST_WRITTEN_OUT:
+        return in_a_loop()
+    return on_cpu_or(in_a_loop, lambda: scan(body, start, jnp.arange(length), unroll=True))
 
 
 def for_each(

@@ -94,11 +94,11 @@ class Stage(NamedTuple):
         """The stage's variables, with the controls that give the `lines` these values."""
         count, index = len(targets), jnp.arange(len(targets) + len(state))
 
-        def substitute(turn: jax.Array, x: jax.Array) -> jax.Array:
+        def substitute(x: jax.Array, turn: jax.Array) -> tuple[jax.Array, None]:
             k = count - 1 - turn
-            return jnp.where(index == k, entry(targets, k) - entry(self.lines, k) @ x, x)
+            return jnp.where(index == k, entry(targets, k) - entry(self.lines, k) @ x, x), None
 
-        return control.repeat(count, substitute, jnp.pad(state, (count, 0)))
+        return control.short_scan(substitute, jnp.pad(state, (count, 0)), count)[0]
 
 
 class Riccati(NamedTuple):
@@ -194,7 +194,7 @@ def _eliminate_stages(*stages: jax.Array) -> Stage:
     def backward(ahead: jax.Array, stage: tuple[jax.Array, ...]) -> tuple[jax.Array, Stage]:
         P, F, G, diagonal, weights = stage
         hessian = P + unit * diagonal + times(F, times(ahead, F)) + times(G, weights[:, None] * G)
-        hessian, (lines, pivots) = control.scan(eliminate, hessian, jnp.arange(count))
+        hessian, (lines, pivots) = control.short_scan(eliminate, hessian, count)
         # Unstable dynamics would magnify the skew part of the rounding from stage to stage.
         rest = hessian[count:, count:]
         rest = (rest + rest.T) / 2
@@ -209,8 +209,9 @@ def _sweep_stages(stages: Stage, F: jax.Array, top: jax.Array, bottom: jax.Array
     def backward(ahead: jax.Array, given: tuple) -> tuple[jax.Array, jax.Array]:
         stage, F, top, bottom = given
         index = jnp.arange(len(top))
-        eliminate = lambda k, v: v - jnp.where(index > k, entry(stage.lines, k), 0) * entry(v, k)
-        force = control.repeat(count, eliminate, top + times(ahead, F))
+        line = lambda k: jnp.where(index > k, entry(stage.lines, k), 0)
+        eliminate = lambda v, k: (v - line(k) * entry(v, k), None)
+        force = control.short_scan(eliminate, top + times(ahead, F), count)[0]
         return force[count:] + times(bottom, stage.cost_to_go), force
 
     def forward(reached: jax.Array, given: tuple) -> tuple[jax.Array, Unknowns]:
