@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= tests
-ONLY ?=
 BIN := $(VENV)/bin
 # Each worker gets one BLAS thread, since threads that wait for a busy core are very slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
@@ -41,7 +40,7 @@ $(VENV)/.has-plugin:
 	touch $@
 
 compile-for-gpu: $(VENV)/.has-plugin $(VENV)/.has-test-accelerator
-	$(PYTEST) --dist load -k "$(ONLY)" tests/accelerator
+	$(PYTEST) --dist load tests/accelerator
 
 # Everything that a reader can copy: docstrings, the README, the manual, examples and notebooks.
 test-manual: $(VENV)/.has-dev

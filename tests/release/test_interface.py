@@ -38,7 +38,8 @@ def test_every_released_call_means_what_it_did(release):
         positional = [p for p in released if p[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional, name
         assert all(p in now[name] for p in released), name
-        assert all(p[2] is not None for p in now[name] if p not in released), name
+        added = [p for p in now[name] if p not in released and p[1] != "VAR_KEYWORD"]
+        assert all(p[2] is not None for p in added), name
 
 
 @pytest.mark.parametrize(("release", "name"), each("solutions", list))

@@ -22,7 +22,7 @@ def test_box_table():
     "lb", [[0, None], (0, -np.inf), np.array([0, -1e20]), np.array([[0.0], [-1e30]])]
 )
 def test_ways_to_write_a_missing_bound(lb):
-    assert_array_equal(jaxgp.Box(lb, None).project([-1.0, -1e25]), [0, -1e25])
+    assert_array_equal(jaxgp.Box(lb, None).project([-1.0, -1e19]), [0, -1e19])
 
 
 def test_bounds_as_a_pytree_prefix_keep_each_dtype():

@@ -54,9 +54,9 @@ def solve_by_null_space(
     padding = max(size - len(C), 0)
     rows = _Inverse.of(jnp.pad(C, ((0, padding), (0, 0))), rounding)
     basis = rows.right.T * (rows.reciprocals == 0)
-    # The two null spaces are known only to the rounding times their matrices' conditions.
+    # Whether two null spaces meet is known only to the rounding times their matrices' conditions.
     noise = largest(rows.reciprocals) * largest(roots) + largest(quotient(roots > 0, roots))
-    noise = rounding * noise
+    noise = rounding * jnp.where(roots.all(), largest(roots), noise)
     reduced = _Inverse.of(roots[:, None] * (axes.T @ basis), noise)
 
     left, free = rows.left[: len(C)], reduced.right @ basis.T
