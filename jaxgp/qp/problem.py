@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxgp.constraints.rows import Rows
 from jaxgp.constraints.within import Within
-from jaxgp.core.arrays import cut, largest, quotient
+from jaxgp.core.arrays import cut, quotient
 from jaxgp.core.limits import bounds_unless_far, is_past_far, unless_far
 from jaxgp.core.module import Module, static
 from jaxgp.linalg.kkt.base import KKT
 from jaxgp.linalg.kkt.dense import DenseKKT
 from jaxgp.linalg.matrices import Matrix, diagonal, finite, has_entries
+from jaxgp.linalg.reductions import fold
 
 VECTORS = ("q", "h", "b", "lb", "ub")
 
@@ -92,7 +93,7 @@ class QP(Module):
         sizes = [self.b, jnp.minimum(self.h, 0), jnp.maximum(self.lb, 0), jnp.minimum(self.ub, 0)]
         if self.has_entries and not self.linear:
             sizes.append(quotient(self.q, diagonal(self.P)))
-        size = largest(jnp.concatenate(jax.lax.stop_gradient(sizes)))
+        (size,) = fold(maxima=[[jnp.abs(part) for part in jax.lax.stop_gradient(sizes)]])
         lb, ub = bounds_unless_far(self.lb, self.ub, size)
         h = jnp.where(self._is_in_sets, self.h, unless_far(self.h, size))
         return self.replace(h=h, lb=lb, ub=ub)

@@ -12,16 +12,16 @@ from tests.accelerator import h100
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.timeout(900)]
 COUNTS = ("scratch_mib", "waits", "kernels")
-# What `costs.py` prints with JAX 0.12.1.
+# What `costs.py` prints with JAX 0.12.2.
 RECORDED = {
-    "dense_qp": {"float32": (51.9, 55, 1063), "float64": (103.6, 55, 1350)},
-    "dense_qp_gradient": {"float32": (61.9, 63, 1150), "float64": (117.1, 63, 1433)},
-    "decay_fits": {"float32": (7.3, 1265, 9486), "float64": (15.5, 1358, 9553)},
-    "box_least_squares": {"float32": (17.2, 605, 5309), "float64": (20.7, 151, 1428)},
-    "contact_forces": {"float32": (11.2, 264, 7037), "float64": (21.9, 233, 6145)},
-    "stagewise_mpc": {"float32": (107.0, 267, 23145), "float64": (196.5, 169, 13829)},
-    "primal_dual_mpc": {"float32": (41.1, 45, 26360), "float64": (66.8, 87, 60394)},
-    "quadrotor": {"float32": (22.8, 228, 173822), "float64": (46.1, 189, 140327)},
+    "dense_qp": {"float32": (52.0, 55, 1024), "float64": (103.8, 55, 1343)},
+    "dense_qp_gradient": {"float32": (62.2, 63, 1106), "float64": (118.1, 63, 1423)},
+    "decay_fits": {"float32": (7.3, 1191, 8144), "float64": (15.6, 1336, 8312)},
+    "box_least_squares": {"float32": (17.3, 538, 4724), "float64": (21.0, 151, 1396)},
+    "contact_forces": {"float32": (11.4, 264, 6521), "float64": (22.4, 233, 5707)},
+    "stagewise_mpc": {"float32": (108.2, 267, 23049), "float64": (198.0, 169, 13838)},
+    "primal_dual_mpc": {"float32": (42.9, 45, 26347), "float64": (72.9, 87, 60381)},
+    "quadrotor": {"float32": (23.2, 243, 55580), "float64": (46.8, 230, 49247)},
 }
 # The CPU's rounding moves the steps of the slowest problem, and each release of XLA its fusions.
 ALLOWED_GROWTH = 1.25
