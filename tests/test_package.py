@@ -21,6 +21,7 @@ LAYERS = [
     "linalg",
     "implicit",
     "constraints",
+    "nlp",
     "qp",
     "sets",
     "penalties",

@@ -1,0 +1,1 @@
+"""The globalization and the barrier method that `minimize` and `optimal_control` share."""
