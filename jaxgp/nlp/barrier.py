@@ -165,9 +165,8 @@ class BarrierProblem(NamedTuple):
         """Factor Newton's system, with the first of the `shifts` that gives the right inertia."""
         (s, z, y), own = self.at, self.objective
         dual = jnp.where(own.limits.is_there, quotient(s, z).sum(0), jnp.inf)
-        dual += jnp.where(
-            own.is_equality & self.model.is_general, self._dual_shift(), own.compliance
-        )
+        may_repeat = own.is_equality & self.model.is_general
+        dual += jnp.where(may_repeat, self._dual_shift(), own.compliance)
         factored, shift = self.model.factor(own.weight, y, (own.stiffness, dual), shifts, wanted)
         return self._replace(factored=factored), shift
 
@@ -182,39 +181,22 @@ class BarrierProblem(NamedTuple):
 
     def direction(self, values: jax.Array, wanted: jax.Array) -> Direction:
         """Newton's step for `x`, with that for the `Interior`."""
-        assert self.factored
-        (s, z, y), model, has_pair = self.at, self.model, self.objective.has_pair
-        misses, signs = (
-            self.misses(values, s),
-            jnp.reshape(jnp.array([1, -1]), (2,) + (1,) * y.ndim),
-        )
-        pulls = jnp.where(has_pair, quotient(self.product, z) - s, 0)
-        top = -(self.gradient() + y @ model.jacobian)
-        compliance = self.objective.compliance
-        bottom = pulls[1] - pulls[0] + compliance * y - misses
-        dx, dy = self.factored.solve(top * wanted, bottom * wanted)
-        change = model.jacobian @ dx
-        ds = pulls - signs * quotient(s, z) * dy
-        # To keep its digits, the larger of a slack and its room comes from the linear equation.
-        is_loose = (
-            has_pair & ~self.is_tight & (compliance == 0) & jnp.stack([s[0] >= s[1], s[0] < s[1]])
-        )
-        ds = jnp.where(is_loose, ds[::-1] - signs * (misses + change), ds)
-        by_product = jnp.where(is_loose, signs * quotient(self.product - z * (s + ds), s), 0)
-        dy = jnp.where(is_loose.any(0), by_product.sum(0), self.objective.limits.present(dy))
-
-        slopes = jnp.where(has_pair, self.prices() - quotient(self.product, s), 0) * ds
-        slopes = slopes.sum(0) + self.objective.forces(misses) * (change + ds[0] - ds[1])
+        model, own, s = self.model, self.objective, self.at.s
+        misses = self.misses(values, s)
+        dx, change, step = self._newton_step(misses, wanted)
+        slopes = jnp.where(own.has_pair, self.prices() - quotient(self.product, s), 0) * step.s
+        slopes = slopes.sum(0) + own.forces(misses) * (change + step.s[0] - step.s[1])
         slope = (jnp.sum(self.gradient() * dx) + slopes.sum()) / model.units.objective
-        is_tiny = largest(dx / jnp.maximum(jnp.abs(model.x), model.units.x)) <= epsilon(dx) ** 0.5
-        hard = lambda misses: largest(jnp.where(compliance > 0, 0, model.units.rows * misses))
-        is_tiny &= hard(misses) <= epsilon(dx) ** 0.5
-        own = dx, Interior(ds, jnp.where(has_pair, signs * dy, 0), dy)
-        left = hard(self.objective.limits.present(misses + change + ds[0] - ds[1]))
-        is_useless = left > jnp.maximum(UNREDUCED * hard(misses), epsilon(dx) ** 0.25)
-        is_useless &= hard(misses) > epsilon(dx) ** 0.5
-        longest = jnp.where(is_useless & (self.objective.weight > 0), 0, self._to_boundary(s, ds))
-        return Direction(longest, slope, change, is_tiny, own)
+
+        hard = lambda misses: largest(jnp.where(own.compliance > 0, 0, model.units.rows * misses))
+        root = epsilon(dx) ** 0.5
+        left = hard(own.limits.present(misses + change + step.s[0] - step.s[1]))
+        is_tiny = largest(dx / jnp.maximum(jnp.abs(model.x), model.units.x)) <= root
+        is_violated = hard(misses) > root
+        # Where the linearized rows conflict, restoration has to take over.
+        conflicts = is_violated & (left > jnp.maximum(UNREDUCED * hard(misses), root**0.5))
+        longest = jnp.where(conflicts & (own.weight > 0), 0, self._to_boundary(s, step.s))
+        return Direction(longest, slope, change, is_tiny & ~is_violated, (dx, step))
 
     def trial(self, direction: Direction, size: jax.Array) -> Trial:
         """The point after this share of the step."""
@@ -250,6 +232,26 @@ class BarrierProblem(NamedTuple):
         raised = jnp.where((room > KEPT_SLACK * s[0]) & (self.misses(values, s) != 0), room, s[0])
         slacks = jnp.where(compliance > 0, best, raised)
         return s.at[0].set(jnp.where(self.objective.has_pair[0], slacks, 0))
+
+    def _newton_step(
+        self, misses: jax.Array, wanted: jax.Array
+    ) -> tuple[jax.Array, jax.Array, Interior]:
+        """The change of `x`, of the linearized rows, and of the `Interior`."""
+        assert self.factored
+        (s, z, y), model, own = self.at, self.model, self.objective
+        signs = jnp.reshape(jnp.array([1, -1]), (2,) + (1,) * y.ndim)
+        pulls = jnp.where(own.has_pair, quotient(self.product, z) - s, 0)
+        top = -(self.gradient() + y @ model.jacobian)
+        bottom = pulls[1] - pulls[0] + own.compliance * y - misses
+        dx, dy = self.factored.solve(top * wanted, bottom * wanted)
+        change, ds = model.jacobian @ dx, pulls - signs * quotient(s, z) * dy
+        # To keep its digits, the larger of a slack and its room comes from the linear equation.
+        is_loose = own.has_pair & ~self.is_tight & (own.compliance == 0)
+        is_loose &= jnp.stack([s[0] >= s[1], s[0] < s[1]])
+        ds = jnp.where(is_loose, ds[::-1] - signs * (misses + change), ds)
+        by_product = jnp.where(is_loose, signs * quotient(self.product - z * (s + ds), s), 0)
+        dy = jnp.where(is_loose.any(0), by_product.sum(0), own.limits.present(dy))
+        return dx, change, Interior(ds, jnp.where(own.has_pair, signs * dy, 0), dy)
 
     def _dual_shift(self) -> jax.Array:
         """δc, which keeps multipliers bounded where linearized rows conflict (Wright, 1998)."""

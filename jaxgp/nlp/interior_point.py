@@ -111,10 +111,8 @@ def step_aside(sizes: jax.Array, count: jax.Array) -> jax.Array:
 
 def advance(model: Model, memory: Memory, wanted: jax.Array) -> Outcome:
     """Lower `μ` if its problem is solved, take a step, and pick the phase of the next."""
-    now, eps = (
-        select(memory.is_fresh, _first_phase(model, memory.now), memory.now),
-        epsilon(model.x),
-    )
+    now = select(memory.is_fresh, _first_phase(model, memory.now), memory.now)
+    eps = epsilon(model.x)
     problem_for = lambda mu: BarrierProblem(model, _objective(model, memory, mu), mu, now.at)
     forces, error = problem_for(now.mu).errors()
     is_solved = (error <= CENTERED * now.mu + eps ** (2 / 3)) | (memory.idle > 0)
@@ -141,9 +139,8 @@ def _remembered(problem: BarrierProblem, last: Memory, step: Step, shift: jax.Ar
     violation = jnp.where(last.is_restoring, 0, problem.worst_miss(model.values))
     starts = ~step.is_accepted & (violation > eps**0.5)
     is_short = step.is_accepted & (step.size < SHORT) & (violation > eps**0.25)
-    paused = select(
-        starts, now._replace(filter=now.filter.with_entry(step.trial.pair)), last.paused
-    )
+    left_behind = now._replace(filter=now.filter.with_entry(step.trial.pair))
+    paused = select(starts, left_behind, last.paused)
     resumed, is_restored = _resumed(problem, paused, step)
     ends, needed = last.is_restoring & is_restored, shift - last.damping
     goes_on, is_idle = ~starts & ~ends, step.direction.is_tiny | ~step.is_accepted
@@ -219,9 +216,9 @@ def _resumed(restoring: BarrierProblem, paused: Phase, step: Step) -> tuple[Phas
     """The main phase at the point that restoration has reached, and whether that is far enough."""
     model, (x, cost, values, _) = restoring.model, step.trial
     main = restoring._replace(objective=_own_objective(model), mu=paused.mu)
-    slacks = jnp.maximum(
-        restoring.at.s[0], jnp.where(model.is_bound, 0, FIRST_SLACK * COLD * jnp.abs(values))
-    )
+    # Restoration leaves a violated row next to no slack, which would block the next step.
+    least = jnp.where(model.is_bound, 0, FIRST_SLACK * COLD * jnp.abs(values))
+    slacks = jnp.maximum(restoring.at.s[0], least)
     rooms = jnp.minimum(quotient(main.product, slacks), PENALTY * main.unit)
     at = main.centered(values, slacks, rooms)
     pair, before = main.pair(x, cost, values, at.s), paused.filter.entries.violation[-1]

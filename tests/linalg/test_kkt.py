@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from jaxgp import Sparse
+from jaxgp.core.settings import own_settings
 from jaxgp.linalg.kkt import sparse
 from jaxgp.linalg.kkt.dense import DenseKKT
 from jaxgp.linalg.kkt.riccati import Blocks, RiccatiKKT, StageRows
@@ -40,6 +41,7 @@ def as_sparse(P, C):
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "riccati"])
+@own_settings
 def test_each_form_finds_the_first_shift_that_gives_a_minimum(form):
     for seed in range(3):
         staged, (P, C), dual, sides = system(seed)

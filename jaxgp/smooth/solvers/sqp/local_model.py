@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.smooth.method import State
@@ -59,6 +60,10 @@ class LocalModel(NamedTuple):
         """The model made definite, with no change to a step that keeps to the `face`."""
         metric, stiffness = convexify(self.metric, self.rows.jacobian, *face, self.sizes)
         return self._replace(metric=metric, stiffness=stiffness)
+
+    def over(self, factor: ArrayLike) -> "LocalModel":
+        """The model with its curvature divided by this."""
+        return self._replace(metric=self.metric / factor, stiffness=self.stiffness / factor)
 
     def minimize(self, values: jax.Array) -> Step:
         """The step, if the rows had these values."""

@@ -99,11 +99,8 @@ class ScaledProjection(Solver):
 
     def patience(self, problem: Problem) -> int:
         """That of the method that may end the run."""
-        return (
-            barrier.Barrier().patience(problem)
-            if problem.is_nonlinear
-            else super().patience(problem)
-        )
+        last = barrier.Barrier() if problem.is_nonlinear else super()
+        return last.patience(problem)
 
     def first_point(self, problem: Problem, start: Start) -> Start:
         """The projection onto the linear constraints."""
@@ -148,25 +145,26 @@ class ScaledProjection(Solver):
             "elastic": fallback.barrier.memory.is_restoring if fallback else jnp.array(False),
         }
 
-    def _qp_step(self, problem: Problem, state: State) -> State:
-        own, is_own = state.own, callable(self.metric)
-        if self.metric == "hessian":
-            metric = lagrangian_hessian(problem, state.x, jnp.array(True), state.multipliers)
+    def _model(self, problem: Problem, state: State) -> tuple[LocalModel, search.Solve]:
+        own, radius = state.own, state.own.radius
+        if callable(self.metric):
+            metric, radius = jnp.asarray(self.metric(state.x)), jnp.full_like(radius, jnp.inf)
+        elif self.metric == "bfgs":
+            metric = own.estimate
         else:
-            metric = jnp.asarray(self.metric(state.x)) if callable(self.metric) else own.estimate
-        model = LocalModel.at(problem, state, metric, jnp.where(is_own, jnp.inf, own.radius))
-        model = model.convex(own.face) if self.metric == "hessian" else model
-        model = model._replace(
-            metric=model.metric / self.step, stiffness=model.stiffness / self.step
-        )
+            metric = lagrangian_hessian(problem, state.x, jnp.array(True), state.multipliers)
+        model, is_exact = LocalModel.at(problem, state, metric, radius), self.metric == "hessian"
+        model = (model.convex(own.face) if is_exact else model).over(self.step)
 
         def solve(values: jax.Array) -> Step:
             step = model.minimize(values)
             d = jnp.where(step.solved, step.direction, 0)
-            return step._replace(
-                direction=last_look(model, metric, d) if self.metric == "hessian" else d
-            )
+            return step._replace(direction=last_look(model, metric, d) if is_exact else d)
 
+        return model, solve
+
+    def _qp_step(self, problem: Problem, state: State) -> State:
+        own, (model, solve) = state.own, self._model(problem, state)
         if own.fallback:
             barred, later, has_ended = own.fallback
             wanted = state.running & ~has_ended
@@ -202,19 +200,12 @@ def _next_radius(model: LocalModel, radius: jax.Array, found: search.Found) -> j
 
 def _handed_over(model: LocalModel, found: search.Found, after: State) -> State:
     """The state or, if its step was poor, that from which `Barrier` goes on."""
-    rows, own, eps = model.rows, after.own, epsilon(after.x)
-    is_violated = (
-        largest(rows.violation() * own.fallback.barrier.units.rows[: len(rows.size)]) > eps**0.5
-    )
-    is_poor = ~found.step.solved | (is_violated & (found.size < SHORT_STEP))
+    own, units = after.own, after.own.fallback.barrier.units
+    violation = largest(model.rows.violation() * units.rows[: len(model.rows.size)])
+    is_misled = (violation > epsilon(violation) ** 0.5) & (found.size < SHORT_STEP)
+    is_poor = (~found.step.solved | is_misled) & ~model.state.has_passed
     start = barrier.started(
-        model.problem,
-        after._replace(ineq=0 * after.ineq, eq=0 * after.eq),
-        own.fallback.barrier.units,
+        model.problem, after._replace(ineq=0 * after.ineq, eq=0 * after.eq), units
     )
     fallback = own.fallback._replace(barrier=start.own, has_taken_over=jnp.array(True))
-    return select(
-        is_poor & ~model.state.has_passed,
-        start._replace(own=own._replace(fallback=fallback)),
-        after,
-    )
+    return select(is_poor, start._replace(own=own._replace(fallback=fallback)), after)
