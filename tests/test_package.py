@@ -21,7 +21,6 @@ LAYERS = [
     "linalg",
     "implicit",
     "constraints",
-    "nlp",
     "qp",
     "sets",
     "penalties",

@@ -21,7 +21,6 @@ from jaxgp.sets.box import Box
 from jaxgp.sets.points import as_point
 from jaxgp.smooth.checks.scale import DEFAULT_TOL
 from jaxgp.smooth.inputs import as_start
-from jaxgp.xla.on_demand import on_demand
 
 DEFAULT_MAX_STEPS = 300
 _REMEDIES = {
@@ -86,7 +85,7 @@ def optimal_control(
         states: A guess of states 1 to `N`. By default, those that `controls` give.
         solver: `MultipleShooting()`, which is the default.
         tol: The bound on the relative residual: by default 1e-8 in float64 and 1e-5 in float32.
-        max_steps: The limit on steps, of both methods together. The default is 300.
+        max_steps: The limit on steps, each of which solves a QP. The default is 300.
         budget: In place of `max_steps`: return the last iterate, with its derivative.
         derivative: `Implicit()`, which is the default.
         warm_start: An earlier plan, such as `plan.shifted()`. It overrides the guesses.
@@ -129,4 +128,4 @@ def optimal_control(
         tol=jnp.asarray(DEFAULT_TOL[dtype] if tol is None else tol, dtype),
         max_steps=options.step_limit(DEFAULT_MAX_STEPS),
     )
-    return on_demand(solve_plan, problem, guess, options, is_light=False)
+    return solve_plan(problem, guess, options)

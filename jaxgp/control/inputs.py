@@ -15,18 +15,12 @@ from jaxgp.core.inputs import as_array, require_range
 from jaxgp.core.module import PyTree
 from jaxgp.core.rounding import require_spread
 from jaxgp.core.sealed import seal, unseal
-from jaxgp.core.size import require_size
 from jaxgp.core.solution import Multipliers
 from jaxgp.sets.base import scalar
 from jaxgp.sets.box import Box
 from jaxgp.sets.points import Layout, as_point, outline, ravel, spread
 from jaxgp.tracing.closures import Traced, hoist_differentiable
 from jaxgp.xla import control
-
-_SMALLER = (
-    "Each stage is dense in its state and its control. Take fewer steps, or state a large sparse "
-    "system for jaxgp.minimize with Nonlinear constraints."
-)
 
 
 class Shapes(NamedTuple):
@@ -67,8 +61,6 @@ def read_problem(
 ) -> Problem:
     """The flat program. `functions` are the user's, in the order of `Functions`."""
     x0, stages = ravel(shapes.state)[0], _read_stages(stages, shapes)
-    size = len(x0) + ravel(shapes.control)[0].size
-    require_size("The plan", (shapes.horizon, size, size), _SMALLER)
     on_controls = _read_bounds("control_bounds", boxes[0], shapes.control, shapes)
     on_states = _read_bounds("state_bounds", boxes[1], shapes.state, shapes)
     lb, ub = map(joined, on_controls, on_states, (-jnp.inf, jnp.inf))

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgp.core.arrays import cut, epsilon, largest
+from jaxgp.core.arrays import cut
 from jaxgp.core.module import Module, PyTree, static
 from jaxgp.linalg.kkt.riccati import Blocks, StageRows
-from jaxgp.nlp.model import Limits
 from jaxgp.sets.points import Layout
 from jaxgp.tracing.closures import Traced, linearizer
 from jaxgp.tracing.dependence import is_affine
@@ -24,8 +23,6 @@ from jaxgp.xla.batching import chunked
 
 # Functions that cannot be compiled whole, such as large networks, take this many stages at a time.
 STAGES_AT_ONCE = 64
-# A zero is nudged by the least number to this power, so that a norm's curvature stays finite.
-NUDGE_POWER = 0.3
 
 
 class Kind(enum.IntEnum):
@@ -43,6 +40,39 @@ class Functions(NamedTuple):
     state_ineq: Traced
     ineq: Traced
     final_eq: Traced
+
+
+class Limits(NamedTuple):
+    """The least and the greatest that each row's multiplier can be.
+
+    They are 0 and infinity for an inequality, 0 and its weight for an elastic one, both infinite
+    for an equality, and both zero for a row that a stage does not have.
+    """
+
+    least: jax.Array
+    most: jax.Array
+
+    @property
+    def is_there(self) -> jax.Array:
+        """Which rows each stage has."""
+        return self.most > self.least
+
+    def penalties(self, values: jax.Array) -> jax.Array:
+        """The largest product of each row's value with a multiplier within finite limits."""
+        return jnp.where(values > 0, self.most, self.least) * values
+
+    def are_around(self, y: jax.Array) -> jax.Array:
+        """Which multipliers lie strictly between their limits, so that their rows are tight."""
+        return (self.least < y) & (y < self.most)
+
+    def finite(self) -> "Limits":
+        """The limits of the elastic rows alone."""
+        return Limits(*(jnp.where(jnp.isinf(limit), 0, limit) for limit in self))
+
+    def violations(self, values: jax.Array) -> jax.Array:
+        """Those of the other rows, which are hard."""
+        signs = Limits(*(jnp.where(jnp.isinf(limit), jnp.sign(limit), 0) for limit in self))
+        return signs.penalties(values)
 
 
 class Local(NamedTuple):
@@ -118,39 +148,25 @@ class Problem(Module):
         """The nearest point within the bounds."""
         return self.with_fixed_entries(jnp.clip(x, self.lb, self.ub))
 
-    def sizes(self, x: jax.Array) -> jax.Array:
-        """Each variable's range over the stages, and at least one if its bounds allow that."""
-        width = largest(self.ub[1:-1] - self.lb[1:-1], 0)
-        return jnp.maximum(jnp.ptp(x, axis=0), jnp.where(width > 0, jnp.minimum(width, 1), 1))
-
-    def at(self, x: jax.Array, avoids_zero: jax.Array | bool = False) -> Local:
+    def at(self, x: jax.Array) -> Local:
         """Linearize."""
-        near = self._nudged(x, avoids_zero)
-        outputs, jacobians = zip(*self._on_rows(_value_and_jacobian, near), strict=True)
-        running = self._each(_second_order, self.functions.cost, near[:-1])
-        final = self._last(_second_order, self.functions.final_cost, near)
+        outputs, jacobians = zip(*self._on_rows(_value_and_jacobian, x), strict=True)
+        running = self._each(_second_order, self.functions.cost, x[:-1])
+        final = self._last(_second_order, self.functions.final_cost, x)
         costs, gradient, hessian = map(jnp.concatenate, zip(running, final, strict=True))
-        tamed = functools.partial(self._tamed, x, avoids_zero)
-        (dynamics, *general), gradient = map(tamed, jacobians), tamed(gradient)
-        rows, hessian = (
-            StageRows(Blocks(dynamics), Blocks(jnp.hstack(general))),
-            tamed(hessian, True),
-        )
+        rows = StageRows(Blocks(jacobians[0]), Blocks(jnp.hstack(jacobians[1:])))
         limits = self.limits(values := self._values(x, outputs))
         return Local(
-            x, costs.sum(), gradient, Blocks(hessian), limits.present(values), rows, limits
+            x, costs.sum(), gradient, Blocks(hessian), present(values, limits), rows, limits
         )
 
-    def curvature(
-        self, x: jax.Array, y: jax.Array, avoids_zero: jax.Array | bool = False
-    ) -> jax.Array:
+    def curvature(self, x: jax.Array, y: jax.Array) -> jax.Array:
         """The rows' part of the Hessian of the Lagrangian, for the multipliers `y`."""
         costates, *general, _ = cut(y, *np.cumsum([self.state.size, *self.counts]))
         weights = costates[1:], general[0][1:], general[1][:-1], general[2][-1]
-        parts = self._on_rows(
-            _weighted_hessian, self._nudged(x, avoids_zero), [[w] for w in weights]
+        return functools.reduce(
+            jnp.add, self._on_rows(_weighted_hessian, x, [[w] for w in weights])
         )
-        return self._tamed(x, avoids_zero, functools.reduce(jnp.add, parts), True)
 
     @property
     def has_empty_bounds(self) -> jax.Array:
@@ -165,25 +181,6 @@ class Problem(Module):
         """Whether the dynamics and all other rows are known to be."""
         own = self.functions
         return all(is_affine(function.program) for function in (own.dynamics, *own[3:]))
-
-    def _nudged(self, x: jax.Array, avoids_zero: jax.Array | bool) -> jax.Array:
-        """Where to take derivatives: a rounding off each bound, where a simulator has a kink."""
-        least = jnp.where(avoids_zero, jnp.finfo(x.dtype).tiny ** NUDGE_POWER, 0).astype(x.dtype)
-        is_low, is_high = (x == self.lb) | ((x == 0) & (self.ub > 0)), x == self.ub
-        return x + (is_low.astype(x.dtype) - is_high) * (epsilon(x) * jnp.abs(x) + least)
-
-    def _tamed(
-        self,
-        x: jax.Array,
-        avoids_zero: jax.Array | bool,
-        slopes: jax.Array,
-        is_square: bool = False,
-    ) -> jax.Array:
-        """Without the slopes in `x0` that only the nudge keeps finite. No step needs them."""
-        is_nudged = avoids_zero & (x[0] == 0) & (np.arange(x.shape[1]) >= self.control.size)
-        is_nudged = is_nudged | is_nudged[:, None] if is_square else is_nudged
-        is_singular = is_nudged & (jnp.abs(slopes[0]) > epsilon(x) ** -0.5)
-        return slopes.at[0].set(jnp.where(is_singular, 0, slopes[0]))
 
     def _on_rows(self, compute: Callable, x: jax.Array, extras: Sequence = ((),) * 4) -> list[Any]:
         """`compute` for the dynamics and each kind of general row, padded to all of the stages."""
@@ -246,3 +243,8 @@ def joined(controls: jax.Array, states: jax.Array, fill: float = 0.0) -> jax.Arr
     """A point from `N` controls and the last `N` or all `N + 1` states."""
     pad = lambda rows, ends: jnp.pad(rows, (ends, (0, 0)), constant_values=fill)
     return jnp.hstack([pad(controls, (0, 1)), pad(states, (len(controls) + 1 - len(states), 0))])
+
+
+def present(values: jax.Array, limits: Limits) -> jax.Array:
+    """The values, with zero for the rows that a stage does not have."""
+    return jnp.where(limits.is_there, values, 0)

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.constraints import mehrotra
+from jaxgp.control.problem import Limits
 from jaxgp.core.arrays import epsilon, largest, quotient
 from jaxgp.core.module import select
 from jaxgp.linalg.kkt.base import Unknowns
 from jaxgp.linalg.kkt.riccati import Blocks, Riccati, RiccatiKKT, StageRows
-from jaxgp.nlp.model import Limits
 from jaxgp.xla import control
 
 # A guess that takes more mends than this is cycling. The barrier takes a dozen steps, as a rule.
@@ -33,10 +33,7 @@ ROUNDINGS = 16
 
 
 class Subproblem(NamedTuple):
-    """The data, the solver of their systems, and the expected length of `d` in its units.
-
-    `P` includes `C'·diag(augmented)·C`, which `with_values` makes a penalty on those rows' squares.
-    """
+    """The data, the solver of their systems, and the expected length of `d` in its units."""
 
     P: Blocks
     q: jax.Array
@@ -45,11 +42,6 @@ class Subproblem(NamedTuple):
     limits: Limits
     kkt: RiccatiKKT
     reach: jax.Array
-    augmented: jax.Array
-
-    def with_values(self, values: jax.Array) -> "Subproblem":
-        """The QP to solve, if the rows have these values."""
-        return self._replace(q=self.q + (self.augmented * values) @ self.C, values=values)
 
     @property
     def unit(self) -> jax.Array:
@@ -174,7 +166,7 @@ def _follow_path(qp: Subproblem, start: _Interior, accuracy: jax.Array) -> _Inte
         at, count, _ = now
         inverse, (forces, values) = quotient(has_pair, at.z), qp.left(at.d, at.y)
         softness = jnp.where(is_there, (at.s * inverse).sum(0), jnp.inf)
-        factored = qp.kkt.factor(qp.P, qp.C, 0.0, softness, equalities=qp.C.states)
+        factored = qp.kkt.factor(qp.P, qp.C, 0.0, softness)
         mu = quotient(jnp.sum(at.s * at.z), has_pair.sum(dtype=at.s.dtype))
 
         def aim(turn: jax.Array, last: _Interior) -> _Interior:

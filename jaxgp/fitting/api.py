@@ -63,7 +63,7 @@ def least_squares(
         fun: A smooth function that returns an array of residuals, or any pytree of them.
         loss: `ρ`, as in SciPy: `"linear"`, `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"`.
         scale: The size of a residual from which on the loss treats it as an outlier.
-        solver: The default is `LevenbergMarquardt()`, or that of `minimize` under `Nonlinear`
+        solver: The default is `LevenbergMarquardt()`, or `ScaledProjection()` under `Nonlinear`
             and on small polyhedral sets. Every solver of `minimize` works too.
 
     Returns:

@@ -1,7 +1,5 @@
 """`M⁺` of `conditions.py` as a least-squares inverse, for dependent rows and a singular Hessian."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -23,17 +21,12 @@ USUAL_EIGENVALUE = 4
 
 
 def dense_inverse(
-    operator: Operator,
-    sizes: jax.Array,
-    pool: Operator,
-    unknowns: jax.Array | None,
-    products: Callable[[Operator, jax.Array], jax.Array] = lambda f, rows: jax.vmap(f)(rows),
+    operator: Operator, sizes: jax.Array, pool: Operator, unknowns: jax.Array | None
 ) -> Operator:
     """`M⁺` from the eigenvalues of `M`, equilibrated so that units do not decide its rank.
 
     `sizes` is a first guess at the scales. `pool` ties those of entries that `P` mixes, where a
     small row is rounding and not a small unit. `M` is zero outside any given `unknowns`.
-    `products` maps an operator over rows.
     """
     count = len(sizes if unknowns is None else unknowns)
     require_size("The derivative of minimize", (count, len(sizes)))
@@ -42,7 +35,7 @@ def dense_inverse(
         v if unknowns is None else jnp.zeros_like(sizes).at[unknowns].set(v, mode="drop")
     )
     identity = control.vary_like(jnp.eye(count, dtype=sizes.dtype), sizes)
-    matrix = lax.stop_gradient(products(lambda v: take(operator(put(v))), identity))
+    matrix = lax.stop_gradient(jax.vmap(lambda v: take(operator(put(v))))(identity))
     matrix = jnp.where(jnp.isfinite(matrix).all(), (matrix + matrix.T) / 2, jnp.nan)
 
     scale = equilibrate(lambda s: pool(row_sizes(matrix, s)), take(sizes), EQUILIBRATION_PASSES)

@@ -22,13 +22,13 @@ def as_intersection(constraint: Any, point: PyTree) -> Any:
         return constraint
     flat, unravel = ravel(point)
     values, origin = lambda x: constraint.values(unravel(x)), jnp.zeros_like(flat)
-    if not is_affine(values, origin):
+    if not _is_affine(values, origin):
         return constraint
     (G, A), (ineq, eq) = jax.jacfwd(values)(origin), values(origin)
     return Intersection([Polyhedron(G, -ineq, A, -eq), constraint.within])
 
 
-def is_affine(function: Callable[[jax.Array], PyTree], x: jax.Array) -> bool:
+def _is_affine(function: Callable[[jax.Array], PyTree], x: jax.Array) -> bool:
     """Whether the program for the derivative never reads the point, which `vmap` can tell."""
     slope = lambda at: jax.jvp(function, (at,), (x,))[1]
     try:

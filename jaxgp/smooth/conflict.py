@@ -17,12 +17,8 @@ def conflicting_rows(problem: Problem, solver: Solver, first: State, last: State
     """Each row's violation at the last point or, with no first one, what `first_point` found."""
     ineq, eq = problem.constraints(last.x)
     violations = jnp.concatenate([jnp.maximum(ineq, 0), eq])
-    weights = solver.row_weights(last)
-    shares = jnp.abs(violations) * weights
-    # A steep row pulls as hard as the others with a smaller violation.
-    pulls = shares * weights * (abs(problem.jacobian(last.x)) @ problem.sizes(last.x))
-    counts = lambda sizes: sizes > epsilon(sizes) ** SETTLING_POWER * largest(sizes)
-    stays = counts(shares) | (counts(pulls) & (shares > epsilon(shares) ** 0.5 * largest(shares)))
+    shares = jnp.abs(violations) * solver.row_weights(last)
+    stays = shares > epsilon(shares) ** SETTLING_POWER * largest(shares)
     return jnp.where(jnp.isnan(first.x).any(), first.multipliers, jnp.where(stays, violations, 0))
 
 

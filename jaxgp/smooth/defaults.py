@@ -1,6 +1,5 @@
 """Which solver `minimize` uses when the user names none, and which it refuses."""
 
-from jaxgp.sets.linear_functions import is_affine
 from jaxgp.sets.polyhedron import Polyhedron
 from jaxgp.sets.simplex import Simplex
 from jaxgp.smooth.method import Solver
@@ -13,7 +12,6 @@ from jaxgp.smooth.solvers.sqp.solver import ScaledProjection
 from jaxgp.smooth.solvers.two_metric import TwoMetric
 from jaxgp.smooth.solvers.working_set.manifold import Manifold
 from jaxgp.smooth.solvers.working_set.rosen import Rosen
-from jaxgp.tracing.closures import functions_in
 
 SOLVERS: tuple[type[Solver], ...] = (
     ProjectedGradient,
@@ -26,8 +24,6 @@ SOLVERS: tuple[type[Solver], ...] = (
 )
 # A QP in each step pays up to this many variables, and further where projecting is a QP too.
 LARGEST_SCALED, LARGEST_SCALED_ON_POLYHEDRON = 100, 1000
-# Up to this many variables, `Barrier` gains nothing from a sparse factor.
-LARGEST_DENSE_BARRIER = 30
 # On a longer simplex, float32 rounding gathers on the coordinate that TwoMetric eliminates.
 LONGEST_FLOAT32_SIMPLEX = 256
 
@@ -39,24 +35,16 @@ def default_solver(problem: Problem) -> Solver:
     if problem.is_composite:
         return ProximalNewton() if ProximalNewton.handles(problem) else ProjectedGradient()
     if Barrier.handles(problem):
-        return ScaledProjection() if _needs_exact_faces(problem) else Barrier()
+        return Barrier()
     if TwoMetric.handles(problem):
         longest = max(b.layout.size * isinstance(b.set, Simplex) for b in problem.blocks)
         is_coarse = problem.x0.dtype.itemsize < 8 and longest > LONGEST_FLOAT32_SIMPLEX
         return ProjectedGradient() if is_coarse else TwoMetric()
     is_costly = problem.entries_of(Polyhedron).any()
     is_small = problem.size <= (LARGEST_SCALED_ON_POLYHEDRON if is_costly else LARGEST_SCALED)
-    if is_small and ScaledProjection.handles(problem):
+    if (problem.is_nonlinear or is_small) and ScaledProjection.handles(problem):
         return ScaledProjection()
     return ProjectedGradient()
-
-
-def _needs_exact_faces(problem: Problem) -> bool:
-    """Linear rows often leave a barrier no interior, and only a QP step can land on a kink."""
-    if problem.sparsity and problem.size > LARGEST_SCALED:
-        return False
-    has_kinks = any(function.program.has_kinks for function in functions_in(problem.blocks))
-    return has_kinks or is_affine(problem.with_bounds_only().nonlinear, problem.x0)
 
 
 def require_suitable(solver: Solver, problem: Problem) -> None:

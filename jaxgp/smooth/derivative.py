@@ -163,9 +163,7 @@ def _implicit_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     if problem.sparsity:
         du = conditions.solve(_by_sparse_kkt(lax.stop_gradient(problem), anchor, u))
     elif problem.by_rows or problem.size <= LARGEST_DENSE:
-        inverse = dense_inverse(
-            conditions.reduced, anchor.sizes, problem.pool, anchor.unknowns, problem.products
-        )
+        inverse = dense_inverse(conditions.reduced, anchor.sizes, problem.pool, anchor.unknowns)
         du = conditions.solve_by(inverse)
     else:
         du = conditions.solve_by(

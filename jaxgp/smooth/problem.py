@@ -1,7 +1,6 @@
 """The flat problem that every solver of `minimize` reads."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from jaxgp.core.module import PyTree, static
 from jaxgp.core.size import require_dense_size, require_size
 from jaxgp.linalg.kkt import sparse as sparse_kkt
 from jaxgp.linalg.kkt.base import KKT
-from jaxgp.linalg.kkt.dense import DenseKKT
 from jaxgp.linalg.matrices import Matrix
 from jaxgp.linalg.sparse.coloring import Coloring
 from jaxgp.linalg.sparse.matrix import sparse_matrix
@@ -27,8 +25,6 @@ from jaxgp.tracing.closures import functions_in, linearizer
 
 # With more rows than this for each variable, no array may have a side for each row twice.
 TALL = 3
-# Products with a derivative are batched until they compute this many numbers.
-MOST_AT_ONCE = 2**26
 _NO_FORWARD_MODE = "Write its functions with jax.custom_jvp in place of jax.custom_vjp."
 # A pytree that maps the flat point to the value and the auxiliary output.
 Objective = Any
@@ -67,6 +63,7 @@ class Problem(Domain):
         tol: The bound on the residual.
         layout: How `x` becomes the user's pytree.
         unrolled: Whether reverse mode will pass through the solver.
+        hopeful: Whether subproblems go without their rescue, as in `Options`.
         sparsity: The patterns, if the solver is to use them.
     """
 
@@ -74,6 +71,7 @@ class Problem(Domain):
     tol: jax.Array
     layout: Layout = static()
     unrolled: bool = static(default=False)
+    hopeful: bool = static(default=False)
     sparsity: Sparsity | None = static(default=None)
 
     def value(self, x: jax.Array) -> jax.Array:
@@ -95,13 +93,6 @@ class Problem(Domain):
     def linearize(self, function: Callable, point: PyTree) -> tuple[Any, Callable[[Any], Any]]:
         """`jax.linearize`, in a mode that the user's functions allow."""
         return linearizer(self)(function, point)
-
-    def products(self, times: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.Array:
-        """`vmap` for a derivative of the user's functions, in parts if they handle much data."""
-        work = sum(function.program.work for function in functions_in(self))
-        if work * len(vectors) <= MOST_AT_ONCE or work == math.inf:
-            return jax.vmap(times)(vectors)
-        return jax.lax.map(times, vectors, batch_size=max(int(MOST_AT_ONCE // work), 1))
 
     def value_error(self, point: Sample) -> jax.Array:
         """How far splitting may move the value, since it rounds each entry by the largest."""
@@ -165,9 +156,8 @@ class Problem(Domain):
 
     @property
     def kkt(self) -> KKT:
-        """The solver for `jacobian` and a Hessian of the same kind."""
-        if self.sparsity is None:
-            return DenseKKT()
+        """The solver for those patterns."""
+        assert self.sparsity
         parts = self.sparsity.jacobian, self.sparsity.hessian
         rows, hessian = (part.holding(np.zeros(len(part.places))) for part in parts)
         kkt = sparse_kkt.analyzed(hessian, Sparse(np.zeros(0), [], [], (0, self.size)), rows)
@@ -190,11 +180,6 @@ class Problem(Domain):
             return jnp.array(True)
         ones = (jnp.ones(rows.shape, x.dtype) for rows in jax.eval_shape(self.constraints, x))
         return jnp.isfinite(self.row_force(x, *ones)).all()
-
-    def value_if_smooth(self, x: jax.Array) -> jax.Array:
-        """The objective, or NaN where its slope or that of a row is not finite."""
-        sample = self.sample(x)
-        return jnp.where(sample.is_finite & self.has_finite_rows(x), sample.value, jnp.nan)
 
     def lagrangian_gradient(self, x: jax.Array, ineq: jax.Array, eq: jax.Array) -> jax.Array:
         """The gradient of the objective plus each row times its multiplier."""

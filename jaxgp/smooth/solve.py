@@ -19,7 +19,7 @@ from jaxgp.sets.points import Layout
 from jaxgp.smooth import derivative, loop
 from jaxgp.smooth.blocks import Block, given_form
 from jaxgp.smooth.conflict import certificate
-from jaxgp.smooth.defaults import LARGEST_DENSE_BARRIER, default_solver, require_suitable
+from jaxgp.smooth.defaults import LARGEST_SCALED, default_solver, require_suitable
 from jaxgp.smooth.face import Face, face_of
 from jaxgp.smooth.method import Solver, Start
 from jaxgp.smooth.problem import Objective, Problem, Sparsity, flat_problem
@@ -60,6 +60,7 @@ class Request(NamedTuple):
         return problem.replace(
             penalty=self.penalty,
             unrolled=self.options.unrolled,
+            hopeful=self.options.hopeful,
             sparsity=self.sparsity,
         )
 
@@ -84,8 +85,6 @@ def solve_with_face(request: Request) -> tuple[Solution, Face]:
     problem, options, warm = request.problem(), request.options, request.warm
     method = _in_dtype(options.solver or default_solver(problem), problem.x0.dtype)
     require_suitable(method, problem)
-    if not isinstance(method, Barrier):
-        problem = problem.replace(sparsity=None)
     if method.uses_rows:
         problem = problem.with_rows()
     steps = DEFAULT_UNROLLED_STEPS if options.unrolled else method.default_max_steps(problem)
@@ -123,12 +122,12 @@ def _chunk_width(problem: Problem) -> int:
 
 
 def _sparsity(request: Request) -> Sparsity | None:
-    """The patterns, for a solve that names `Barrier`, or takes the default and is large."""
+    """The patterns, for a solve that names `Barrier` or is large enough to default to it."""
     solver, size = request.options.solver, Layout.of(request.x0).size
     is_named = isinstance(solver, Barrier)
     is_nonlinear = any(isinstance(block.set, NonlinearConstraints) for block in request.blocks)
     if request.penalty or not (
-        is_nonlinear and (is_named or (solver is None and size > LARGEST_DENSE_BARRIER))
+        is_nonlinear and (is_named or (solver is None and size > LARGEST_SCALED))
     ):
         return None
     return find_sparsity(request._replace(warm=None), is_named)

@@ -1,4 +1,4 @@
-"""Scaled projection as a textbook method, and the defaults under nonlinear constraints."""
+"""Scaled projection, as a textbook method and as the default under nonlinear constraints."""
 
 import functools
 
@@ -39,9 +39,7 @@ def solve(cost, x0, ineq=(), eq=(), lb=-FREE, ub=FREE, units=(1, 1), solver=None
     return compiled(solver)(*(np.array(array, dtype) for array in arrays))
 
 
-@pytest.mark.parametrize(
-    "solver", [None, *map(jaxgp.ScaledProjection, ["hessian", "bfgs"])], ids=repr
-)
+@pytest.mark.parametrize("solver", [None, jaxgp.ScaledProjection("bfgs")], ids=repr)
 @pytest.mark.parametrize("x0", [(0, 0), (1e3, -1e3), (0.6, 0.81), (1e-9, 0)])
 @pytest.mark.parametrize("copies", [[CIRCLE], [CIRCLE, -3 * CIRCLE]], ids=["once", "twice"])
 def test_a_circle_from_any_start_even_where_its_gradient_vanishes(x0, copies, solver):
@@ -82,9 +80,8 @@ def test_units_do_not_change_the_point(cost, row, units):
         {"eq": [[1, 0, 0, 0, 0, 0]]},
     ],
 )
-@pytest.mark.parametrize("solver", [None, jaxgp.ScaledProjection()], ids=repr)
-def test_infeasible_means_a_local_minimum_of_the_violation(rows, solver):
-    solution = solve([0, 1, 1, 1, 0, 0], (0.3, 2), solver=solver, **rows)
+def test_infeasible_means_a_local_minimum_of_the_violation(rows):
+    solution = solve([0, 1, 1, 1, 0, 0], (0.3, 2), **rows)
     assert solution.status == Status.INFEASIBLE
     assert np.isnan(solution.x).all() and "local minimum" in solution.message
     for kind in ("ineq", "eq"):

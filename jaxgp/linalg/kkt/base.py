@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ import jax.numpy as jnp
 from jaxgp.core.module import Module
 from jaxgp.linalg.equilibration import typical
 from jaxgp.linalg.matrices import Matrix
-from jaxgp.xla import control
 
-T = TypeVar("T")
 Unknowns = tuple[jax.Array, jax.Array]
 
 # The most that a variable's curvature may exceed the typical one, lest the floor under the pivots
@@ -92,21 +90,3 @@ class KKT(Module):
     def is_definite(self, P: Matrix, shift: jax.Array) -> jax.Array:
         """Whether `P + diag(shift)` is positive definite."""
         raise NotImplementedError
-
-
-def first_definite(
-    factor: Callable[[jax.Array], T],
-    is_definite: Callable[[T], jax.Array],
-    shifts: jax.Array,
-    wanted: jax.Array,
-) -> tuple[T, jax.Array]:
-    """The `factor` for the first of the `shifts` that gives the inertia of a minimum, and that."""
-
-    def attempt(last: tuple[T, jax.Array, jax.Array]) -> tuple[T, jax.Array, jax.Array]:
-        factored = factor(shifts[last[2]])
-        return factored, ~is_definite(factored), last[2] + 1
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, shifts[0]))
-    goes_on = lambda last: last[1] & (last[2] < len(shifts))
-    factored, _, tried = control.while_loop(goes_on, attempt, (blank, wanted, jnp.int32(0)))
-    return factored, shifts[jnp.maximum(tried - 1, 0)]

@@ -9,7 +9,7 @@ from jax import lax
 from jaxgp.core.arrays import cut, diagonal, epsilon, largest
 from jaxgp.core.size import require_size
 from jaxgp.linalg import dense, matrices
-from jaxgp.linalg.kkt.base import KKT, Factored, Turn, Unknowns, first_definite
+from jaxgp.linalg.kkt.base import KKT, Factored, Turn, Unknowns
 from jaxgp.linalg.kkt.saddle import TALL, solve_saddle
 from jaxgp.xla import control
 from jaxgp.xla.whole import is_whole
@@ -20,8 +20,6 @@ _SMALL_ORDER = 128
 _LARGE_ORDER = 3000
 # The relative error that the normal equations may leave in a step.
 _NORMAL_ERROR = 1e-5
-# The epsilons of its diagonal by which a semidefinite matrix may seem not to be.
-_ROUNDINGS = 16
 
 
 class DenseKKT(KKT):
@@ -47,18 +45,6 @@ class DenseKKT(KKT):
         basis, triangle = dense.qr(shares[:, None] * C[:p])
         C, dual = jnp.vstack([triangle, C[p:]]), jnp.concatenate([jnp.full(n, least), dual[p:]])
         return _Compressed(_factor(P, C, primal, dual, balance, n), basis, shares, least)
-
-    def factor_shifted(
-        self, P: jax.Array, C: jax.Array, diagonals: Unknowns, shifts: jax.Array, wanted: jax.Array
-    ) -> tuple[Factored, jax.Array]:
-        (primal, dual), eps = diagonals, epsilon(P)
-        # The inertia is right if eliminating the rows leaves a definite matrix. Their weights are
-        # capped, lest rounding bury `P`, and what rounding still does is excused.
-        condensed = P + (C.T / (dual + eps**0.5)) @ C
-        margin = jnp.minimum(primal, 1 / eps) + _ROUNDINGS * eps * jnp.abs(diagonal(condensed))
-        is_definite = lambda shift: self.is_definite(condensed, margin + shift)
-        shift = first_definite(lambda shift: shift, is_definite, shifts, wanted)[1]
-        return _factor(P, C, primal + shift, dual, jnp.ones_like(shift), 0), shift
 
     def solve_on_face(
         self, P: jax.Array, C: jax.Array, active: jax.Array, top: jax.Array, bottom: jax.Array

@@ -5,15 +5,14 @@ rows are, in this order: the state that the stage before leads to, less its own;
 its lower bounds; and its upper bounds.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import cut, entry, epsilon, largest
 from jaxgp.core.module import Module
-from jaxgp.linalg.kkt.base import KKT, Unknowns, first_definite
-from jaxgp.linalg.matrices import Matrix
+from jaxgp.linalg.kkt.base import KKT, Unknowns
 from jaxgp.linalg.small import transposed_times as times
 from jaxgp.xla import control
 from jaxgp.xla.batching import chunked
@@ -103,13 +102,9 @@ class Stage(NamedTuple):
 
 
 class Riccati(NamedTuple):
-    """A factored system. Rows other than the dynamics are eliminated, with these `weights`.
-
-    `dynamics` are those of `rows`, after a column for each state if they yield.
-    """
+    """A factored system. Rows other than the dynamics are eliminated, with these `weights`."""
 
     stages: Stage
-    dynamics: jax.Array
     rows: StageRows
     weights: jax.Array
 
@@ -132,15 +127,13 @@ class Riccati(NamedTuple):
         C, states = self.rows, self.rows.states
         _, general, lower, upper = C.parts(self.weights * bottom)
         top += general @ C.general - lower + upper
-        slacks = self.dynamics.shape[2] - top.shape[1]
-        x, costates = _sweep(self.stages, self.dynamics, _after(slacks, top), bottom[:, :states])
-        x = x[:, slacks:]
+        x, costates = _sweep(self.stages, C.dynamics.blocks, top, bottom[:, :states])
         values = jnp.hstack([C.general @ x, -x, x]) - bottom[:, states:]
         return x, jnp.hstack([costates, self.weights[:, states:] * values])
 
 
 class RiccatiKKT(KKT):
-    """For `Blocks` and `StageRows`. The dynamics hold exactly if they are among the `equalities`.
+    """For `Blocks` and `StageRows`. The dynamics hold exactly, whatever their `dual`.
 
     Attributes:
         stiffness: The size of each variable's curvature, which is the unit of the floors.
@@ -150,42 +143,20 @@ class RiccatiKKT(KKT):
     stiffness: jax.Array
     compliance: jax.Array
 
-    def factor(
-        self,
-        P: Matrix,
-        C: Matrix,
-        primal: Any,
-        dual: jax.Array,
-        *,
-        balance: Any = None,
-        equalities: int,
+    def factor(  # type: ignore[override]
+        self, P: Blocks, C: StageRows, primal: jax.Array | float, dual: jax.Array
     ) -> Riccati:
         floor = epsilon(dual) ** FLOOR_POWER
         weights = 1 / (dual + floor * self.compliance)
         _, general, lower, upper = C.parts(weights)
         diagonal = primal + floor * self.stiffness + lower + upper
-        H, F, G, count = P.blocks, C.dynamics.blocks, C.general.blocks, C.states
-        if equalities < count:
-            # Each state gets a control of its own, which costs half its square.
-            softness = jnp.pad(dual[1:, :count], ((0, 1), (0, 0)))
-            F = jnp.concatenate([jax.vmap(jnp.diag)(jnp.sqrt(softness)), F], axis=2)
-            H, G = _after(count, _after(count, H).mT), _after(count, G)
-            diagonal = _after(count, diagonal, 1)
-        return Riccati(_factor(H, F, G, diagonal, general), F, C, weights)
-
-    def factor_shifted(
-        self, P: Matrix, C: Matrix, diagonals: Unknowns, shifts: jax.Array, wanted: jax.Array
-    ) -> tuple[Riccati, jax.Array]:
-        primal, dual = diagonals
-        shifted = lambda shift: self.factor(
-            P, C, primal + shift * self.stiffness, dual, equalities=0
+        return Riccati(
+            _factor(P.blocks, C.dynamics.blocks, C.general.blocks, diagonal, general), C, weights
         )
-        return first_definite(shifted, lambda factored: factored.is_definite, shifts, wanted)
 
     def on_face(self, P: Blocks, C: StageRows, active: jax.Array) -> Riccati:
         """`factor`, with the `active` rows tight and the others free."""
-        dual = jnp.where(active, 0, jnp.inf).astype(self.stiffness.dtype)
-        return self.factor(P, C, 0.0, dual, equalities=C.states)
+        return self.factor(P, C, 0.0, jnp.where(active, 0, jnp.inf).astype(self.stiffness.dtype))
 
     def solve_on_face(
         self, P: Blocks, C: StageRows, active: jax.Array, top: jax.Array, bottom: jax.Array
@@ -209,10 +180,6 @@ class RiccatiKKT(KKT):
     def size(self, x: jax.Array, z: jax.Array) -> jax.Array:
         """The largest of the unknowns, in units that make them comparable."""
         return jnp.maximum(largest(x * self.stiffness**0.5), largest(z * self.compliance**0.5))
-
-
-def _after(count: int, array: jax.Array, fill: float = 0) -> jax.Array:
-    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(count, 0)], constant_values=fill)
 
 
 def _eliminate_stages(*stages: jax.Array) -> Stage:

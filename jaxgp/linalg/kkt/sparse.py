@@ -1,7 +1,7 @@
 """The KKT systems of sparse matrices whose patterns are known."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxgp.core.arrays import epsilon, quotient
 from jaxgp.core.module import static
 from jaxgp.linalg import matrices
-from jaxgp.linalg.kkt.base import KKT, Factored, Unknowns, first_definite
+from jaxgp.linalg.kkt.base import KKT, Factored, Unknowns
 from jaxgp.linalg.kkt.systems import Face, System
 from jaxgp.linalg.krylov import lanczos
 from jaxgp.linalg.krylov.gcr import FLOOR_POWER, gcr, solve_or_damp
@@ -35,8 +35,6 @@ _VARIABLE, _INEQUALITY, _EQUALITY = 1.0, 2.0, np.inf
 _CLEAR = 100
 # The accuracy of a Newton step, which is refined, as a power of epsilon.
 _STEP_POWER = 0.3
-# That of one which is not, and whose pivots can grow, since `P` is indefinite.
-_INDEFINITE_POWER = 0.5
 
 
 class SparseKKT(KKT):
@@ -62,16 +60,20 @@ class SparseKKT(KKT):
         self, P: Matrix, C: Matrix, diagonals: Unknowns, shifts: jax.Array, wanted: jax.Array
     ) -> tuple[Factored, jax.Array]:
         (primal, dual), one = diagonals, jnp.ones((), shifts.dtype)
-        system = lambda shift: System.of(P, C, primal + shift, dual, one)
+        system = lambda turn: System.of(P, C, primal + shifts[turn], dual, one)
+        Attempt = tuple[ldl.Factor, jax.Array, jax.Array]
 
-        def is_definite(factor: ldl.Factor) -> jax.Array:
-            """By Sylvester's law of inertia, a minimum has as many negative pivots as rows."""
+        def attempt(last: Attempt) -> Attempt:
+            factor = _factor(self.plan, system(last[2] + 1), one, any_sign=True).factor
+            # By Sylvester's law of inertia, a minimum has as many negative pivots as rows.
             negatives = (factor.leaf_pivots < 0).sum() + (factor.pivots < 0).sum()
-            return (negatives == C.shape[0]) & (factor.margin > 0)
+            return factor, (negatives != C.shape[0]) | ~(factor.margin > 0), last[2] + 1
 
-        shifted = lambda shift: _factor(self.plan, system(shift), one, any_sign=True).factor
-        factor, shift = first_definite(shifted, is_definite, shifts, wanted)
-        return _Indefinite(_Factored(self.plan, system(shift), factor)), shift
+        before: Any = None, wanted, jnp.int32(-1)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, before)[0])
+        goes_on = lambda last: last[1] & (last[2] + 1 < len(shifts))
+        factor, _, turn = control.while_loop(goes_on, attempt, (blank, *before[1:]))
+        return _Factored(self.plan, system(turn), factor), shifts[jnp.maximum(turn, 0)]
 
     def solve_on_face(
         self, P: Matrix, C: Matrix, active: jax.Array, top: jax.Array, bottom: jax.Array
@@ -148,15 +150,6 @@ class _Factored(NamedTuple):
             return control.cond(is_exact, lambda: self.substitute(right), corrected)
 
         return self.system.solve(method, top, bottom)
-
-
-class _Indefinite(NamedTuple):
-    factored: _Factored
-
-    def solve(self, top: jax.Array, bottom: jax.Array) -> Unknowns:
-        system, tolerance = self.factored.system, epsilon(top) ** _INDEFINITE_POWER
-        corrected = lambda right: gcr(system.times, self.factored.substitute, right, tolerance)[0]
-        return system.solve(corrected, top, bottom)
 
 
 def _factor(plan: Plan, system: System, balance: jax.Array, any_sign: bool = False) -> _Factored:

@@ -114,7 +114,7 @@ def hides_a_gain(problem: Problem, point: State, scale: Scale, wanted: jax.Array
 
     def refine(last: Round) -> Round:
         basis, norms, count, _ = last
-        images = jnp.where(is_loose, problem.products(times, basis), 0)
+        images = jnp.where(is_loose, jax.vmap(times)(basis), 0)
         norms = jnp.where(count == 0, diagonal(images), norms)
         ridge = (RIDGE * eps) ** (1 + count.astype(x.dtype) / REFINEMENTS) * norms
         matrix = jnp.where((norms > 0)[:, None] & (norms > 0), images + ridge * basis, identity)

@@ -1,4 +1,4 @@
-"""The Hessian of the Lagrangian, by forward mode or by differences of the gradient."""
+"""The dense Hessian of the Lagrangian, by forward mode or by differences of the gradient."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxgp.core.arrays import cut, epsilon
-from jaxgp.linalg.matrices import Matrix
 from jaxgp.smooth.problem import Problem
 from jaxgp.xla import control
 
@@ -23,7 +22,7 @@ def has_exact_hessian(problem: Problem) -> bool:
 
 def lagrangian_hessian(
     problem: Problem, x: jax.Array, with_objective: jax.Array, weights: jax.Array
-) -> Matrix:
+) -> jax.Array:
     """The Hessian of the weighted rows, plus that of the objective. What is not finite is zero."""
     ineq, eq = cut(weights, jax.eval_shape(problem.constraints, x)[0].size)
 
@@ -31,13 +30,8 @@ def lagrangian_hessian(
         own = jnp.where(with_objective, problem.gradient(x), 0)
         return own + problem.row_force(x, ineq, eq) if problem.is_nonlinear else own
 
-    if problem.sparsity:
-        return problem.sparse_hessian(gradient, x)
-    if has_exact_hessian(problem):
-        times = lambda v: jax.jvp(gradient, (x,), (control.vary_like(v, x),))[1]
-        hessian = problem.products(times, jnp.eye(x.size, dtype=x.dtype))
-    else:
-        hessian = _by_differences(problem, gradient, x)
+    is_exact = has_exact_hessian(problem)
+    hessian = jax.jacfwd(gradient)(x) if is_exact else _by_differences(problem, gradient, x)
     return jnp.nan_to_num((hessian + hessian.T) / 2, posinf=0, neginf=0)
 
 

@@ -1,13 +1,14 @@
 """The quadratic program over the linearized constraints."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgp.core.arrays import cut, epsilon
+from jaxgp.core.arrays import cut, epsilon, largest
 from jaxgp.core.run_options import Options
-from jaxgp.core.status import Status, has_point
+from jaxgp.core.status import UNFINISHED, Status, first_status, has_point
+from jaxgp.linalg.dense import cholesky, cholesky_solve
 from jaxgp.qp.checks.residual import default_tolerance
 from jaxgp.qp.problem import QP
 from jaxgp.qp.solve import solve_problem
@@ -68,6 +69,14 @@ def solve_subproblem(
     )
 
 
+def solve_model(problem: Problem, *model: Any) -> Step:
+    """`solve_subproblem` for a step. Linearized rows are often nearly dependent or at odds."""
+    step = solve_subproblem(*model, rescue=problem.is_nonlinear and not problem.hopeful)
+    is_undecided = has_point(step.status) & (step.status != Status.SUCCESS)
+    lacks_rescue = is_undecided & (problem.is_nonlinear and problem.hopeful)
+    return step._replace(status=first_status((lacks_rescue, UNFINISHED), otherwise=step.status))
+
+
 def move(problem: Problem, x: jax.Array, direction: jax.Array) -> jax.Array:
     """`x + direction`. An entry that reaches a bound lands on it exactly."""
     near = ROW_ROUNDING * epsilon(x) * jnp.abs(direction)
@@ -101,3 +110,15 @@ def linearly_feasible(problem: Problem, start: Start) -> Start:
     )
     nearest = move(problem, x, jnp.where(jnp.isfinite(step.direction), step.direction, 0))
     return start._replace(x=nearest).unless_empty(step.infeasible, step.multipliers)
+
+
+def least_change(
+    jacobian: jax.Array, active: jax.Array, sizes: jax.Array, misses: jax.Array
+) -> jax.Array:
+    """The shortest `d`, measured in `sizes`, with `jacobian·d = -misses` on the active rows."""
+    norms = largest(jacobian * sizes, axis=1)
+    weights = jnp.where(active & (norms > 0), 1 / norms, 0)
+    rows = weights[:, None] * jacobian * sizes
+    damping = epsilon(rows) ** (2 / 3) * jnp.eye(sizes.size, dtype=rows.dtype)
+    right = jnp.where(active, weights * misses, 0) @ rows
+    return -sizes * cholesky_solve(cholesky(rows.T @ rows + damping), right)

@@ -1,6 +1,5 @@
 """The barrier method, judged by KKT checks in NumPy."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import jaxgp
 from benchmarks import workloads
-from benchmarks.reliability import power_flow
 from jaxgp import Status
 from jaxgp.xla.internals import equations_in
 
@@ -167,23 +165,3 @@ def test_a_car_that_has_settled_in_its_lane_is_solved_in_float32():
 
     found = jax.vmap(solve)(np.float32([[40, -0.02, 0.01, 5.01], [30, 1e-4, -1e-5, 5]]))
     assert found.solver == "Barrier" and found.success.all() and found.steps.max() < 30
-
-
-@pytest.mark.slow
-@pytest.mark.skipif("JAXGP_PROBLEMS" not in os.environ, reason="JAXGP_PROBLEMS is not set")
-@pytest.mark.parametrize(("name", "ipopt_steps"), [("118_ieee__api", 51), ("1354_pegase", 41)])
-def test_a_power_grid_is_solved_in_twice_the_steps_of_ipopt(name, ipopt_steps):
-    problem = power_flow.model(grid := power_flow.read(f"case{name}"))
-    solution = jax.jit(lambda load: power_flow.solve(problem, load))(problem.load)
-    assert solution.success and solution.steps <= 2 * ipopt_steps
-    assert power_flow.is_solved(problem, problem.load, solution.x, grid["optimum"])
-
-
-@pytest.mark.slow
-def test_a_hessian_over_many_points_takes_memory_that_follows_the_data():
-    def fitted(bins, y):
-        return jaxgp.minimize(lambda x: jnp.cosh(x[bins] - y).sum(), jnp.zeros(250)).x.sum()
-
-    data = [jax.ShapeDtypeStruct((4_000_000,), kind) for kind in (np.int32, np.float64)]
-    compiled = jax.jit(jax.grad(fitted, 1)).lower(*data).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 2**30

@@ -12,7 +12,7 @@ from jaxgp.smooth.method import Start
 from jaxgp.smooth.problem import Problem
 from jaxgp.smooth.rows.linearization import TIGHT_POWER
 from jaxgp.smooth.rows.subproblem import linearly_feasible
-from jaxgp.smooth.solvers.barrier.solver import Barrier
+from jaxgp.smooth.solvers.sqp.solver import ScaledProjection
 
 
 class _Distance(Module):
@@ -27,7 +27,7 @@ def feasible_start(problem: Problem, start: Start) -> Start:
     if not problem.is_nonlinear:
         return linearly_feasible(problem, start)
     x = start.x
-    tol, solver = jnp.asarray(epsilon(x) ** TIGHT_POWER, x.dtype), Barrier()
+    tol, solver = jnp.asarray(epsilon(x) ** TIGHT_POWER, x.dtype), ScaledProjection()
     nearest = problem.replace(objective=_Distance(x), tol=tol)
     options = Options(solver, tol, solver.default_max_steps(problem))
     end = loop.run(nearest, options, Start.cold(problem, x), None)

@@ -1,1 +1,0 @@
-"""The globalization and the barrier method that `minimize` and `optimal_control` share."""
